@@ -1,0 +1,104 @@
+package match
+
+var (
+	// candidates is how many places of one seed are compared.
+	candidates = 12
+	// minAgreement is the least agreement for which a diagonal is tried.
+	minAgreement = 16
+	// margin is by how much it must beat those that are being followed.
+	margin = 2
+	// retryEvery is how often the recent diagonals are looked at again. They
+	// carry the search through tables in which no seed survives.
+	retryEvery = 8
+	// After this many bytes of new data, only some seeds are looked up.
+	barrenAfter = 1 << 10
+)
+
+// propose looks for a diagonal that does better here than those being followed.
+func (s *search) propose() {
+	ahead := s.target[s.at:]
+	if len(ahead) < seedLen {
+		return
+	}
+	x, h := s.index, hashSeed(load(ahead))
+	mask, barren := x.sampleMask, s.at-s.lastHit > barrenAfter
+	if barren {
+		mask |= 7 << 24
+	}
+	sampled, retry := h&mask == 0, !barren && s.at%retryEvery == 0
+	if !sampled && !retry {
+		return
+	}
+
+	bar := min(minAgreement, len(ahead)) - 1
+	for i := range s.routes {
+		r := &s.routes[i]
+		bar = max(bar, agreement(ahead, r.data[s.at+r.shift:])+margin)
+	}
+	if bar >= lookahead {
+		return
+	}
+	winner := diagonal{source: newData}
+	if retry {
+		for _, d := range s.recent {
+			if data, offset := x.sources[d.source], s.at+d.shift; offset >= 0 && offset < len(data) {
+				if n := agreement(ahead, data[offset:]); n > bar {
+					bar, winner = n, d
+				}
+			}
+		}
+	}
+	if sampled {
+		last := s.recent[0]
+		expected := int64(x.starts[last.source]) + int64(max(s.at+last.shift, 0))
+		nearest := int64(0)
+		for _, place := range x.near(h, uint32(expected), candidates) {
+			source, offset := x.locate(place)
+			data := x.sources[source][offset:]
+			if load(data) != load(ahead) {
+				continue
+			}
+			distance := max(int64(place)-expected, expected-int64(place))
+			if n := agreement(ahead, data); n > bar || n == bar && distance < nearest {
+				bar, winner, nearest = n, diagonal{source, offset - s.at}, distance
+			}
+		}
+	}
+	if winner.source != newData {
+		s.follow(winner)
+	}
+}
+
+// follow adds a route along d, leaving the best path wherever that is cheapest.
+func (s *search) follow(d diagonal) {
+	data := s.index.sources[d.source]
+	start, cheapest := s.at, s.best.cost
+	var model diffModel
+	var along cost
+	for at := s.at - 1; at >= max(s.floor, s.at-historyLen+1, -d.shift); at-- {
+		along += model.price(s.target[at] - data[at+d.shift])
+		total := s.history[at%historyLen].cost + along
+		if total <= cheapest {
+			start, cheapest = at, total
+		} else if total > cheapest+s.spanCost {
+			break
+		}
+	}
+	cheapest += s.spanCost - costNewDataRun
+	if d.source != s.recent[0].source {
+		cheapest += costOtherFile
+	}
+	model.differing = false
+	r := route{&leg{d, start, s.history[start%historyLen].leg}, cheapest, data, d.shift, model}
+	if len(s.routes) < maxRoutes {
+		s.routes = append(s.routes, r)
+		return
+	}
+	worst := &s.routes[0]
+	for i := range s.routes {
+		if s.routes[i].cost > worst.cost {
+			worst = &s.routes[i]
+		}
+	}
+	*worst = r
+}
