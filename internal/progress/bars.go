@@ -1,0 +1,96 @@
+package progress
+
+import (
+	"io"
+	"sync"
+
+	"github.com/vbauerster/mpb/v8"
+	"github.com/vbauerster/mpb/v8/decor"
+)
+
+// bars draws a bar for each running task. The display exists only while a task
+// runs, so results and prompts between tasks have the terminal to themselves.
+type bars struct {
+	mu      sync.Mutex
+	w       io.Writer
+	least   Level
+	display *mpb.Progress
+	running map[*mpb.Bar]bool
+}
+
+// NewBars reports with progress bars, for a terminal.
+func NewBars(w io.Writer, least Level) Reporter {
+	return &bars{w: w, least: least, running: map[*mpb.Bar]bool{}}
+}
+
+func (b *bars) Message(level Level, text string) {
+	if level < b.least {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	w := b.w
+	if b.display != nil {
+		w = b.display
+	}
+	_, _ = io.WriteString(w, messageLine(level.String(), text))
+}
+
+func (b *bars) Start(label string, total int64) Task {
+	if b.least > Info {
+		return silentTask{}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.display == nil {
+		b.display = mpb.New(mpb.WithOutput(b.w), mpb.WithWidth(40), mpb.WithAutoRefresh())
+	}
+	style := mpb.BarFillerBuilder(mpb.BarStyle())
+	if total <= 0 {
+		style = mpb.SpinnerStyle().PositionLeft()
+	}
+	counter := decor.Any(func(s decor.Statistics) string {
+		if total <= 0 {
+			return Bytes(s.Current)
+		}
+		return Bytes(s.Current) + " / " + Bytes(total)
+	})
+	// Made without a total, the bar does not end itself before Done.
+	bar := b.display.New(0, style, mpb.PrependDecorators(decor.Name(label, decor.WCSyncSpaceR)), mpb.AppendDecorators(counter))
+	bar.SetTotal(max(total, 0), false)
+	b.running[bar] = true
+	return barTask{b, bar}
+}
+
+func (b *bars) Close() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for bar := range b.running {
+		b.end(bar)
+	}
+}
+
+func (b *bars) end(bar *mpb.Bar) {
+	if !b.running[bar] {
+		return
+	}
+	delete(b.running, bar)
+	bar.Abort(true)
+	if len(b.running) == 0 {
+		b.display.Wait()
+		b.display = nil
+	}
+}
+
+type barTask struct {
+	bars *bars
+	bar  *mpb.Bar
+}
+
+func (t barTask) Add(n int64) { t.bar.IncrInt64(n) }
+
+func (t barTask) Done() {
+	t.bars.mu.Lock()
+	defer t.bars.mu.Unlock()
+	t.bars.end(t.bar)
+}
