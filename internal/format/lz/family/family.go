@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/format/lz"
+	"github.com/sheaf/sheaf/internal/format/lz/xz"
 )
 
 type codec struct {
@@ -14,7 +15,9 @@ type codec struct {
 	write func(s *lz.Stream, limit int) ([]byte, error)
 }
 
-var codecs = map[lz.Family]codec{}
+var codecs = map[lz.Family]codec{
+	lz.XZ: {xz.Open, xz.Write},
+}
 
 // Sniff returns the family whose magic starts src, or [lz.None]. It is cheap
 // enough to call at every offset. Raw deflate has no magic, and a skippable
@@ -65,4 +68,14 @@ func Write(s *lz.Stream, limit int) ([]byte, error) {
 		return nil, fmt.Errorf("write %v stream: %w", s.Family, err)
 	}
 	return out, nil
+}
+
+// Text returns the bytes that the tokens of s match. They are its plain bytes,
+// except behind an xz filter, where they are a converted copy of the same size.
+// Only the family, plain bytes and framing of s are read.
+func Text(s *lz.Stream) []byte {
+	if s.Family == lz.XZ {
+		return xz.Filtered(s)
+	}
+	return s.Plain
 }
