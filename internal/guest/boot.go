@@ -12,6 +12,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/format/bls"
 )
 
 // newRoot is where a mode mounts the root. It exists when the mode is called.
@@ -82,7 +84,7 @@ func prepare() (Cmdline, error) {
 	if err := errors.Join(os.MkdirAll(newRoot, 0o755), loadModules()); err != nil {
 		return nil, SetupFailed.wrap(err)
 	}
-	return ParseCmdline(string(line)), nil
+	return ParseCmdline(bls.Cmdline(line)), nil
 }
 
 // say prints a line on the console.

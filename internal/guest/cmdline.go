@@ -1,44 +1,26 @@
 package guest
 
-import "strings"
+import "github.com/sheaf/sheaf/internal/format/bls"
 
 // Cmdline is the kernel's arguments by name. One without "=" has the value "".
 type Cmdline map[string]string
 
-// ParseCmdline splits a command line as the kernel does: double quotes hold
-// spaces, the last of a name wins, and what follows "--" belongs to init.
-func ParseCmdline(line string) Cmdline {
-	quoted := false
-	words := func(yield func(string) bool) {
-		start := 0
-		for i := 0; i <= len(line); i++ {
-			switch {
-			case i == len(line) || !quoted && strings.IndexByte(" \t\n\v\f\r", line[i]) >= 0:
-				if i > start && !yield(line[start:i]) {
-					return
-				}
-				start = i + 1
-			case line[i] == '"':
-				quoted = !quoted
-			}
-		}
+// ParseCmdline reads a command line as the kernel does: the last of a name
+// wins, an unclosed quote runs to the end, and what follows "--" is init's.
+func ParseCmdline(line bls.Cmdline) Cmdline {
+	args, err := line.Args()
+	if err != nil {
+		args, _ = (line + `"`).Args()
 	}
-	args := Cmdline{}
-	for word := range words {
-		if word == "--" {
+	byName := Cmdline{}
+	for _, arg := range args {
+		if arg == "--" {
 			break
 		}
-		name, value, _ := strings.Cut(unquote(word), "=")
-		args[name] = unquote(value)
+		name, value := arg.Split()
+		byName[name] = value
 	}
-	return args
-}
-
-func unquote(s string) string {
-	if inner, ok := strings.CutPrefix(s, `"`); ok {
-		return strings.TrimSuffix(inner, `"`)
-	}
-	return s
+	return byName
 }
 
 // Has reports whether the argument is there, with or without a value.
