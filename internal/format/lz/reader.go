@@ -70,3 +70,13 @@ func AppendUint(dst []byte, v uint64, n int) []byte {
 	}
 	return dst
 }
+
+// Skippable is the length of the skippable frame, as zstd and LZ4 define it,
+// at the start of src. It is 0 if there is none or it is cut short.
+func Skippable(src []byte) int {
+	r := Reader{Rest: src}
+	if magic, size := r.Uint(4), r.Uint(4); r.Err == nil && magic&^15 == 0x184d2a50 && size <= uint64(len(r.Rest)) {
+		return 8 + int(size)
+	}
+	return 0
+}

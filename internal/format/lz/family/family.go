@@ -8,6 +8,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/lz/xz"
+	"github.com/sheaf/sheaf/internal/format/lz/zstd"
 )
 
 type codec struct {
@@ -16,7 +17,8 @@ type codec struct {
 }
 
 var codecs = map[lz.Family]codec{
-	lz.XZ: {xz.Open, xz.Write},
+	lz.XZ:   {xz.Open, xz.Write},
+	lz.Zstd: {zstd.Open, zstd.Write},
 }
 
 // Sniff returns the family whose magic starts src, or [lz.None]. It is cheap
