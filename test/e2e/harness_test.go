@@ -1,0 +1,39 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/sheaf/sheaf/internal/testkit"
+)
+
+const qemu = "qemu-system-x86_64"
+
+// corpus returns the archive of an image of the corpus, such as "host-13".
+func corpus(t *testing.T, name string) string {
+	t.Helper()
+	dir := os.Getenv("SHEAF_CORPUS")
+	if dir == "" {
+		t.Fatal("set SHEAF_CORPUS to the directory of the corpus, or run `make e2e`")
+	}
+	archive := filepath.Join(dir, name+".oci-archive")
+	_, err := os.Stat(archive)
+	testkit.Check(t, err)
+	return archive
+}
+
+// autologin is a kernel argument that makes the corpus's login prompt, for which
+// no password exists, log root in. It takes systemd 257 and util-linux 2.40.
+const autologin = "systemd.set_credential=agetty.autologin:root"
+
+// awaitLogin waits for that prompt and the shell after it, and quietens both
+// the shell and the kernel so that Console.Run sees only a command's output.
+func awaitLogin(t *testing.T, console *testkit.Console) {
+	t.Helper()
+	console.Expect(`login: root \(automatic login\)`)
+	console.Expect(`root@[^\n]*# `)
+	console.Run("dmesg -n 1; stty cols 4000; export TERM=dumb SYSTEMD_PAGER=")
+}
