@@ -47,6 +47,18 @@ type Layer struct {
 	Entries []Entry
 }
 
+// Again returns the layer for another use in the same image. Its files are new
+// inodes, which hardlinks to the first use do not share.
+func (l Layer) Again() Layer {
+	l.Entries = slices.Clone(l.Entries)
+	for i, e := range l.Entries {
+		if e.Inode != nil {
+			l.Entries[i].Inode = new(*e.Inode)
+		}
+	}
+	return l
+}
+
 // The names by which a layer deletes.
 const (
 	whiteoutPrefix = ".wh."

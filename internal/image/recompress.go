@@ -1,0 +1,169 @@
+package image
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/format/compression"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/tree"
+)
+
+// WithBlobs returns an image whose source has the blob of every layer for which
+// need is true. That is img itself if its source has them all. Otherwise the
+// missing ones are made from their tar streams, in scratch space that closing
+// img frees. An uncompressed layer comes back exactly. Any other is gzipped
+// anew, and then the result has the same ID but another Digest, and none of the
+// attachments, which were about the old one.
+func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch Scratch) (*Image, error) {
+	missing, err := img.missingBlobs(ctx, need)
+	if err != nil || len(missing) == 0 {
+		return img, err
+	}
+	task := progress.Start(ctx, "compress layers", 0)
+	defer task.Done()
+	descs, bodies, files := make([]v1.Descriptor, len(missing)), make([]tree.Body, len(missing)), make([]io.Closer, len(missing))
+	err = EachLayer(ctx, missing, min(scratch.Workers(), 4), func(ctx context.Context, i int, l Layer) error {
+		spool, err := scratch.File()
+		if err != nil {
+			return err
+		}
+		files[i] = spool
+		descs[i], err = img.compress(ctx, l, scratch.Guard().Writer(spool), task, scratch.Workers())
+		bodies[i] = tree.Section{In: spool, Length: descs[i].Size}
+		return err
+	})
+	img.closers = append(img.closers, slices.DeleteFunc(files, func(c io.Closer) bool { return c == nil })...)
+	if err != nil {
+		return nil, err
+	}
+
+	src := overlay{img.Source, map[digest.Digest]tree.Body{}}
+	replaced := map[digest.Digest]v1.Descriptor{}
+	for i, desc := range descs {
+		src.made[desc.Digest] = bodies[i]
+		if desc.Digest != missing[i].Digest {
+			replaced[missing[i].Digest] = desc
+		}
+	}
+	rawManifest, err := img.replaceLayers(replaced)
+	if err != nil {
+		return nil, err
+	}
+	out, err := New(rawManifest, img.RawConfig, src)
+	if err != nil {
+		return nil, err
+	}
+	if out.Names = img.Names; len(replaced) == 0 {
+		out.Attachments = img.Attachments
+	}
+	return out, nil
+}
+
+func (img *Image) missingBlobs(ctx context.Context, need func(Layer) bool) ([]Layer, error) {
+	var missing []Layer
+	seen := map[digest.Digest]bool{}
+	for _, l := range img.Layers {
+		if seen[l.Digest] || !need(l) {
+			continue
+		}
+		seen[l.Digest] = true
+		if _, ok := img.Source.(TarSource); !ok {
+			continue // nothing could be done about it
+		}
+		r, err := img.Source.Blob(ctx, l.Descriptor)
+		if errors.Is(err, ErrNoBlob) {
+			missing = append(missing, l)
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		_ = r.Close()
+	}
+	return missing, nil
+}
+
+func (img *Image) compress(ctx context.Context, l Layer, w io.Writer, task progress.Task, jobs int) (v1.Descriptor, error) {
+	stream, err := img.OpenTar(ctx, l)
+	if err != nil {
+		return v1.Descriptor{}, err
+	}
+	defer stream.Close()
+	in := progress.Reader(ctx, task, stream)
+	if l.Digest == l.DiffID {
+		_, err := io.Copy(w, in)
+		return l.Descriptor, err
+	}
+	out := &describingWriter{w: w, digester: digest.SHA256.Digester()}
+	z := compression.NewGzipWriter(out, jobs)
+	_, err = io.Copy(z, in)
+	if closeErr := z.Close(); err == nil {
+		err = closeErr
+	}
+	desc := v1.Descriptor{MediaType: v1.MediaTypeImageLayerGzip, Digest: out.digester.Digest(), Size: out.size}
+	if img.Descriptor.MediaType == MediaTypeDockerManifest {
+		desc.MediaType = MediaTypeDockerLayer
+	}
+	desc.Annotations = maps.Clone(l.Annotations)
+	maps.DeleteFunc(desc.Annotations, func(key, _ string) bool { // these point into the old blob
+		return strings.Contains(key, "zstd-chunked") || strings.Contains(key, "stargz")
+	})
+	return desc, err
+}
+
+// replaceLayers rewrites the manifest, keeping the fields that it does not know.
+func (img *Image) replaceLayers(replaced map[digest.Digest]v1.Descriptor) ([]byte, error) {
+	if len(replaced) == 0 {
+		return img.RawManifest, nil
+	}
+	layers := slices.Clone(img.Manifest.Layers)
+	for i, l := range layers {
+		if desc, ok := replaced[l.Digest]; ok {
+			layers[i] = desc
+		}
+	}
+	var fields map[string]json.RawMessage
+	err := json.Unmarshal(img.RawManifest, &fields)
+	if err == nil {
+		fields["layers"], err = json.Marshal(layers)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(fields)
+}
+
+type describingWriter struct {
+	w        io.Writer
+	digester digest.Digester
+	size     int64
+}
+
+func (d *describingWriter) Write(p []byte) (int, error) {
+	n, err := d.w.Write(p)
+	_, _ = d.digester.Hash().Write(p[:n])
+	d.size += int64(n)
+	return n, err
+}
+
+// overlay is a Source with further blobs.
+type overlay struct {
+	Source
+	made map[digest.Digest]tree.Body
+}
+
+func (o overlay) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+	if body, ok := o.made[desc.Digest]; ok {
+		return body.Open()
+	}
+	return o.Source.Blob(ctx, desc)
+}

@@ -1,0 +1,114 @@
+package image
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/progress"
+)
+
+// WriteOptions says how to write an image to a layout or archive.
+type WriteOptions struct {
+	// Name goes into the index, unless the destination has a name of its own.
+	Name string
+	// Omit, if set, picks layers that keep their descriptors but get no blob.
+	Omit    func(Layer) bool
+	Scratch Scratch
+}
+
+// Write writes img to a layout or archive (see NewSink), whole or not at all,
+// and returns the digest that it has there. That is its own unless layers had
+// to be recompressed: see WithBlobs.
+func Write(ctx context.Context, img *Image, dest Ref, opts WriteOptions) (digest.Digest, error) {
+	name := cmp.Or(dest.Name, opts.Name)
+	if name != "" {
+		if err := CheckName(name); err != nil {
+			return "", err
+		}
+	}
+	sink, err := NewSink(ctx, dest)
+	if err != nil {
+		return "", err
+	}
+	defer sink.Close()
+	need := func(l Layer) bool { return (opts.Omit == nil || !opts.Omit(l)) && !sink.HasBlob(l.Descriptor) }
+	if img, err = img.WithBlobs(ctx, need, opts.Scratch); err != nil {
+		return "", err
+	}
+	if err := putContent(ctx, sink, img, need, opts.Scratch); err != nil {
+		return "", err
+	}
+	var attachments []v1.Descriptor
+	for _, a := range img.Attachments {
+		if err := PutArtifact(sink, a); err != nil {
+			return "", err
+		}
+		attachments = append(attachments, a.Descriptor)
+	}
+	if archive, ok := sink.(*archiveSink); ok && dest.Transport == DockerArchive {
+		if err := archive.putDockerManifest(img, name); err != nil {
+			return "", err
+		}
+	}
+	return img.Digest(), sink.Commit(IndexEntry(img.Descriptor, name, attachments))
+}
+
+func putContent(ctx context.Context, sink Sink, img *Image, need func(Layer) bool, scratch Scratch) error {
+	task := progress.Start(ctx, "write "+img.String(), img.Size())
+	defer task.Done()
+	for _, l := range img.Layers {
+		if !need(l) {
+			continue
+		}
+		if err := putFrom(ctx, sink, img.Source, l.Descriptor, task, scratch); err != nil {
+			return fmt.Errorf("layer %s: %w", l, err)
+		}
+	}
+	for _, desc := range img.Loose {
+		if err := putFrom(ctx, sink, img.Source, desc, nil, scratch); err != nil {
+			return err
+		}
+	}
+	if err := PutBytes(sink, img.Manifest.Config, img.RawConfig); err != nil {
+		return err
+	}
+	return PutBytes(sink, img.Descriptor, img.RawManifest)
+}
+
+func putFrom(ctx context.Context, sink Sink, src Source, desc v1.Descriptor, task progress.Task, scratch Scratch) error {
+	r, size, err := OpenSized(ctx, src, desc, scratch)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	desc.Size = size
+	return sink.PutBlob(desc, progress.Reader(ctx, task, r))
+}
+
+// OpenSized opens a blob, unverified, and gives its size even where the
+// descriptor has UnknownSize.
+func OpenSized(ctx context.Context, src Source, desc v1.Descriptor, scratch Scratch) (io.ReadCloser, int64, error) {
+	r, err := src.Blob(ctx, desc)
+	if err != nil || desc.Size != UnknownSize {
+		return r, desc.Size, err
+	}
+	if seeker, ok := r.(io.Seeker); ok {
+		if size, err := seeker.Seek(0, io.SeekEnd); err == nil {
+			if _, err = seeker.Seek(0, io.SeekStart); err != nil {
+				_ = r.Close()
+			}
+			return r, size, err
+		}
+	}
+	defer r.Close()
+	spool, size, err := scratch.Spool(progress.Reader(ctx, nil, r))
+	if err != nil {
+		return nil, 0, err
+	}
+	return ReadCloser(io.NewSectionReader(spool, 0, size), spool), size, nil
+}
