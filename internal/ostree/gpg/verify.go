@@ -71,6 +71,20 @@ func (k *Keyring) AddFile(path string) error {
 	return nil
 }
 
+// AddPath trusts the keys in a file, or in every file of a directory.
+func (k *Keyring) AddPath(path string) error {
+	entries, err := os.ReadDir(path)
+	if err != nil {
+		return k.AddFile(path)
+	}
+	for _, e := range entries {
+		if !e.IsDir() {
+			err = errors.Join(err, k.AddFile(path+"/"+e.Name()))
+		}
+	}
+	return err
+}
+
 func dearmor(data []byte) ([]byte, error) {
 	const begin = "-----BEGIN PGP "
 	if len(data) == 0 || data[0] >= 0x80 && !bytes.HasPrefix(data, []byte("\ufeff")) {

@@ -1,0 +1,234 @@
+package repo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/ostree/object"
+)
+
+// Ref names a branch: a local one, or the last that was pulled from Remote.
+type Ref struct{ Remote, Name string }
+
+const (
+	refFragment = `[\pL\pN_][-.\pL\pN_]*`
+	maxRefFile  = 256
+)
+
+var (
+	remotePattern = regexp.MustCompile(`^` + refFragment + `$`)
+	refPattern    = regexp.MustCompile(`^(?:(` + refFragment + `):)?((?:` + refFragment + `/)*` + refFragment + `)$`)
+)
+
+// ParseRef reads NAME or REMOTE:NAME.
+func ParseRef(spec string) (Ref, error) {
+	m := refPattern.FindStringSubmatch(spec)
+	if m == nil {
+		return Ref{}, fmt.Errorf("invalid ref %q: use letters, digits, _, - and . in parts separated by /", spec)
+	}
+	if _, err := object.ParseChecksum(m[2]); err == nil {
+		return Ref{}, fmt.Errorf("invalid ref %q: it looks like a checksum", spec)
+	}
+	return Ref{m[1], m[2]}, nil
+}
+
+func (ref Ref) String() string {
+	if ref.Remote == "" {
+		return ref.Name
+	}
+	return ref.Remote + ":" + ref.Name
+}
+
+// MarshalText writes the ref as ParseRef reads it.
+func (ref Ref) MarshalText() ([]byte, error) { return []byte(ref.String()), nil }
+
+// Under reports whether the ref is prefix, or lies below it. A prefix may also
+// be empty, or a remote's name with or without the colon.
+func (ref Ref) Under(prefix string) bool {
+	rest, found := strings.CutPrefix(ref.String(), prefix)
+	return found && (prefix == "" || rest == "" || strings.ContainsAny(rest[:1]+prefix[len(prefix)-1:], "/:"))
+}
+
+func (ref Ref) file() string {
+	if ref.Remote == "" {
+		return "refs/heads/" + ref.Name
+	}
+	return "refs/remotes/" + ref.Remote + "/" + ref.Name
+}
+
+// ParseRefFile reads the content of a ref.
+func ParseRefFile(data []byte) (object.Checksum, error) {
+	return object.ParseChecksum(strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff")))
+}
+
+// ReadRef returns the commit that a ref names, or the zero Checksum if there is no such ref.
+func (r *Repo) ReadRef(ref Ref) (object.Checksum, error) { return r.readRefFile(ref.file()) }
+
+func (r *Repo) readRefFile(name string) (commit object.Checksum, err error) {
+	data, err := r.ReadFile(name, maxRefFile)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		return commit, nil
+	}
+	if err == nil {
+		commit, err = ParseRefFile(data)
+	}
+	if err != nil {
+		return commit, fmt.Errorf("read %s: %w", name, err)
+	}
+	return commit, nil
+}
+
+// Branch is a ref and the commit that it names.
+type Branch struct {
+	Ref    Ref             `json:"ref"`
+	Commit object.Checksum `json:"commit"`
+}
+
+// RefNames lists the local refs, then those of remotes, without reading them.
+func (r *Repo) RefNames() ([]Ref, error) {
+	var refs []Ref
+	for _, dir := range []string{"refs/heads", "refs/remotes"} {
+		files, err := r.filesBelow(dir)
+		if err != nil {
+			return nil, err
+		}
+		for _, spec := range files {
+			if dir == "refs/remotes" {
+				spec = strings.Replace(spec, "/", ":", 1)
+			}
+			if ref, err := ParseRef(spec); err == nil { // anything else is a temporary file
+				refs = append(refs, ref)
+			}
+		}
+	}
+	return refs, nil
+}
+
+// Branches reads the refs that are Under prefix.
+func (r *Repo) Branches(prefix string) ([]Branch, error) {
+	refs, err := r.RefNames()
+	if err != nil {
+		return nil, err
+	}
+	branches := []Branch{}
+	for _, ref := range refs {
+		if !ref.Under(prefix) {
+			continue
+		}
+		commit, err := r.ReadRef(ref)
+		if err != nil {
+			return nil, err
+		}
+		if !commit.IsZero() {
+			branches = append(branches, Branch{ref, commit})
+		}
+	}
+	return branches, nil
+}
+
+// filesBelow lists what is not a directory, at any depth, relative to dir.
+func (r *Repo) filesBelow(dir string) ([]string, error) {
+	if info, err := os.Lstat(r.path(dir)); err == nil && !info.IsDir() {
+		return nil, fmt.Errorf("%s is not a directory", dir)
+	}
+	entries, err := r.list(dir)
+	var files []string
+	for _, e := range entries {
+		if !e.IsDir() {
+			files = append(files, e.Name())
+			continue
+		}
+		below, err := r.filesBelow(dir + "/" + e.Name())
+		if err != nil {
+			return nil, err
+		}
+		for _, name := range below {
+			files = append(files, e.Name()+"/"+name)
+		}
+	}
+	return files, err
+}
+
+// checkRefFits refuses a ref whose file would have to be a directory too.
+func (r *Repo) checkRefFits(ref Ref) error {
+	if _, err := ParseRef(ref.String()); err != nil {
+		return err
+	}
+	info, err := os.Lstat(r.path(ref.file()))
+	if errors.Is(err, syscall.ENOTDIR) {
+		return fmt.Errorf("set ref %s: a part of its name is a ref already", ref)
+	}
+	if err == nil && info.IsDir() {
+		if below, _ := r.filesBelow(ref.file()); len(below) > 0 {
+			return fmt.Errorf("set ref %s: it conflicts with the ref %s/%s", ref, ref, below[0])
+		}
+	}
+	return nil
+}
+
+// writeRef replaces a ref. An alias, which is a symlink, becomes a ref of its own.
+func (r *Repo) writeRef(ref Ref, commit object.Checksum) error {
+	if current, _ := r.ReadRef(ref); current == commit {
+		return nil
+	}
+	full, err := r.Prepare(ref.file())
+	if info, statErr := os.Lstat(full); statErr == nil && info.IsDir() {
+		err = disk.RemoveAll(full) // empty directories that deleted refs left
+	}
+	if err == nil {
+		err = disk.WriteFile(full, []byte(commit.String()+"\n"), 0o644)
+	}
+	if err != nil {
+		return fmt.Errorf("set ref %s: %w", ref, err)
+	}
+	return nil
+}
+
+// SetRef points a ref at a commit that the repository has.
+func (r *Repo) SetRef(ctx context.Context, ref Ref, commit object.Checksum) error {
+	lock, err := r.Lock(ctx, disk.Shared)
+	if err != nil {
+		return err
+	}
+	defer lock.Unlock()
+	if _, err := r.ReadCommit(commit); err != nil {
+		return fmt.Errorf("set ref %s: %w", ref, err)
+	}
+	if err := r.checkRefFits(ref); err != nil {
+		return err
+	}
+	return r.writeRef(ref, commit)
+}
+
+// DeleteRefs removes the refs for which doomed is true, readable or not, and
+// returns them. The objects stay until the next prune.
+func (r *Repo) DeleteRefs(doomed func(Ref) bool) ([]Ref, error) {
+	refs, err := r.RefNames()
+	if err != nil {
+		return nil, err
+	}
+	var deleted []Ref
+	for _, ref := range refs {
+		if !doomed(ref) {
+			continue
+		}
+		full := r.path(ref.file())
+		if err := errors.Join(disk.Remove(full), disk.SyncDir(filepath.Dir(full))); err != nil {
+			return deleted, fmt.Errorf("delete ref %s: %w", ref, err)
+		}
+		for dir := path.Dir(ref.file()); strings.Count(dir, "/") > 1 && disk.Remove(r.path(dir)) == nil; {
+			dir = path.Dir(dir)
+		}
+		deleted = append(deleted, ref)
+	}
+	return deleted, nil
+}
