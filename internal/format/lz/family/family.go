@@ -7,6 +7,8 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/format/lz"
+	"github.com/sheaf/sheaf/internal/format/lz/deflate"
+	"github.com/sheaf/sheaf/internal/format/lz/lz4"
 	"github.com/sheaf/sheaf/internal/format/lz/xz"
 	"github.com/sheaf/sheaf/internal/format/lz/zstd"
 )
@@ -17,8 +19,11 @@ type codec struct {
 }
 
 var codecs = map[lz.Family]codec{
-	lz.XZ:   {xz.Open, xz.Write},
-	lz.Zstd: {zstd.Open, zstd.Write},
+	lz.Deflate: {deflate.Open, deflate.Write},
+	lz.Gzip:    {deflate.OpenGzip, deflate.WriteGzip},
+	lz.LZ4:     {lz4.Open, lz4.Write},
+	lz.XZ:      {xz.Open, xz.Write},
+	lz.Zstd:    {zstd.Open, zstd.Write},
 }
 
 // Sniff returns the family whose magic starts src, or [lz.None]. It is cheap

@@ -91,3 +91,21 @@ func (h *huffman) encode(dst, literals []byte) []byte {
 	}
 	return closeStream(&w)
 }
+
+func histogramOf(p []byte) (h [256]int) {
+	for _, c := range p {
+		h[c]++
+	}
+	return h
+}
+
+// guessWeights gives the weights that libzstd would. They need not be valid.
+func guessWeights(histogram *[256]int, depth int) (weights [256]int) {
+	lz.CodeLengths(weights[:], histogram[:], depth, true)
+	for s, n := range weights {
+		if n > 0 {
+			weights[s] = depth + 1 - n
+		}
+	}
+	return weights
+}

@@ -1,41 +1,39 @@
-package zstd
+package lz
 
 import (
 	"math/bits"
 	"slices"
 )
 
-func histogramOf(p []byte) (h [256]int) {
-	for _, c := range p {
-		h[c]++
+// CodeLengths fills lengths with a Huffman code of at most depth bits for a
+// histogram of at most 512 symbols. Of equally likely symbols, the high ones
+// get the longer codes if highLonger is set, as with libzstd, and otherwise the
+// low ones. A lone symbol gets one bit, and none gets a code if they cannot all.
+func CodeLengths(lengths, histogram []int, depth int, highLonger bool) {
+	const symbolBits, symbolMask = 9, 1<<9 - 1
+	flip := 0
+	if highLonger {
+		flip = symbolMask
 	}
-	return h
-}
-
-// guessWeights builds a Huffman code of at most depth bits with the tie-breaks
-// of libzstd. The result need not be valid.
-func guessWeights(histogram *[256]int, depth int) (weights [256]int) {
-	// Each key is a count above an inverted symbol, the least likely first.
 	keys := make([]int, 0, len(histogram))
 	for s, n := range histogram {
 		if n > 0 {
-			keys = append(keys, n<<8|(255-s))
+			keys = append(keys, n<<symbolBits|(s^flip))
 		}
 	}
-	if len(keys) < 2 || len(keys) > 1<<depth {
-		return weights
+	if clear(lengths); len(keys) == 0 || len(keys) > 1<<depth {
+		return
 	}
 	slices.Sort(keys)
 	counts := make([]int, len(keys))
 	for i, k := range keys {
-		counts[i] = k >> 8
+		counts[i] = k >> symbolBits
 	}
-	lengths := treeDepths(counts)
-	limitDepths(lengths, counts, depth)
+	depths := treeDepths(counts)
+	limitDepths(depths, counts, depth)
 	for i, k := range keys {
-		weights[255-k&255] = depth + 1 - lengths[i]
+		lengths[k&symbolMask^flip] = max(depths[i], 1)
 	}
-	return weights
 }
 
 // treeDepths gives the depths of the leaves of a Huffman tree over rising
