@@ -15,6 +15,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
@@ -261,7 +262,7 @@ func TestManifestsAreVerified(t *testing.T) {
 	_, err = repo.Manifest(t.Context(), "sha256:../../x")
 	testkit.WantError(t, err, "invalid")
 	s.Inject(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
-		_, _ = io.WriteString(w, strings.Repeat(" ", maxManifestSize+1))
+		_, _ = io.WriteString(w, strings.Repeat(" ", image.MaxManifestSize+1))
 	})
 	_, err = repo.Manifest(t.Context(), "v1")
 	testkit.WantError(t, err, "more than")

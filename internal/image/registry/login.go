@@ -21,6 +21,8 @@ import (
 	"go.podman.io/image/v5/pkg/sysregistriesv2"
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
+
+	"github.com/sheaf/sheaf/internal/format/text"
 )
 
 const (
@@ -119,11 +121,11 @@ func (c *Client) loginFromFiles(name reference.Named) (login, error) {
 		if err != nil {
 			return login{}, fmt.Errorf("read credentials: %w", err)
 		}
-		text, err := io.ReadAll(io.LimitReader(f, maxAuthFileSize))
+		data, err := io.ReadAll(io.LimitReader(f, maxAuthFileSize))
 		if err = errors.Join(err, f.Close()); err != nil {
 			return login{}, fmt.Errorf("read credentials: %w", err)
 		}
-		found, err := parseAuthFile(text, name)
+		found, err := parseAuthFile(data, name)
 		if err != nil {
 			return login{}, fmt.Errorf("read credentials %s: %w", file, err)
 		}
@@ -144,14 +146,14 @@ type authEntry struct {
 
 // parseAuthFile finds the login for a repository in podman's auth.json or
 // docker's config.json. Its errors quote nothing from the file.
-func parseAuthFile(text []byte, name reference.Named) (login, error) {
+func parseAuthFile(data []byte, name reference.Named) (login, error) {
 	var file struct {
 		Auths   map[string]authEntry `json:"auths"`
 		Helpers map[string]string    `json:"credHelpers"`
 		Store   string               `json:"credsStore"`
 	}
-	text = bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\xef\xbb\xbf")))
-	if len(text) > 0 && json.Unmarshal(text, &file) != nil {
+	data = bytes.TrimSpace(text.Normalize(data))
+	if len(data) > 0 && json.Unmarshal(data, &file) != nil {
 		return login{}, errors.New("not a valid auth.json; log in again to rewrite it")
 	}
 	domain := reference.Domain(name)

@@ -3,8 +3,6 @@ package registry
 import (
 	"bytes"
 	"context"
-	_ "crypto/sha256" // Registers the digest algorithms.
-	_ "crypto/sha512"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -14,17 +12,11 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/image"
 )
 
-// maxManifestSize is the limit that the distribution specification suggests.
-const maxManifestSize = 4 << 20
-
-var manifestTypes = strings.Join([]string{
-	v1.MediaTypeImageManifest,
-	v1.MediaTypeImageIndex,
-	"application/vnd.docker.distribution.manifest.v2+json",
-	"application/vnd.docker.distribution.manifest.list.v2+json",
-}, ", ")
+var manifestTypes = []string{v1.MediaTypeImageManifest, v1.MediaTypeImageIndex, image.MediaTypeDockerManifest, image.MediaTypeDockerList}
 
 // A Manifest is a manifest or an index, with a descriptor that is true of it.
 type Manifest struct {
@@ -34,7 +26,7 @@ type Manifest struct {
 
 // NewManifest describes raw.
 func NewManifest(mediaType string, raw []byte) Manifest {
-	return Manifest{v1.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(raw), Size: int64(len(raw))}, raw}
+	return Manifest{image.Describe(mediaType, raw), raw}
 }
 
 // Manifest fetches a manifest or index by tag, or by digest and verifies it.
@@ -44,7 +36,7 @@ func (r *Repository) Manifest(ctx context.Context, tagOrDigest string) (Manifest
 	if err := want.Validate(); pinned && err != nil {
 		return Manifest{}, fmt.Errorf("digest %q: %w", want, err)
 	}
-	raw, resp, err := r.document(ctx, request{path: "manifests/" + tagOrDigest, header: http.Header{"Accept": {manifestTypes}}}) //nolint:bodyclose // Closed.
+	raw, resp, err := r.document(ctx, request{path: "manifests/" + tagOrDigest, header: http.Header{"Accept": {strings.Join(manifestTypes, ", ")}}}) //nolint:bodyclose // Closed.
 	if err != nil {
 		return Manifest{}, err
 	}
@@ -83,11 +75,11 @@ func (r *Repository) document(ctx context.Context, req request) (raw []byte, res
 			return err
 		}
 		defer resp.Body.Close()
-		if raw, err = io.ReadAll(io.LimitReader(resp.Body, maxManifestSize+1)); err != nil {
+		if raw, err = io.ReadAll(io.LimitReader(resp.Body, image.MaxManifestSize+1)); err != nil {
 			return r.linkError(err)
 		}
-		if len(raw) > maxManifestSize {
-			return fmt.Errorf("%s sent a manifest of more than %d bytes", r.host, maxManifestSize)
+		if len(raw) > image.MaxManifestSize {
+			return fmt.Errorf("%s sent a manifest of more than %d bytes", r.host, image.MaxManifestSize)
 		}
 		return nil
 	})

@@ -13,6 +13,9 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"go.podman.io/image/v5/docker/reference"
 	"oras.land/oras-go/v2/registry/remote/auth"
+
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // Has reports whether the repository holds a blob.
@@ -39,6 +42,21 @@ func (r *Repository) Mount(ctx context.Context, d digest.Digest, from reference.
 	}
 	discard(resp)
 	return true
+}
+
+// PutBlob uploads a blob of known size from src, unless the repository has it,
+// and reports whether it did. It counts what it sends towards task, if any.
+func (r *Repository) PutBlob(ctx context.Context, src image.Source, blob v1.Descriptor, task progress.Task) (bool, error) {
+	if has, err := r.Has(ctx, blob.Digest); has || err != nil {
+		return false, err
+	}
+	return true, r.Upload(ctx, blob, func() (io.ReadCloser, error) {
+		body, err := image.OpenBlob(ctx, src, blob)
+		if err != nil {
+			return nil, err
+		}
+		return image.ReadCloser(progress.Reader(ctx, task, body), body), nil
+	})
 }
 
 // Upload sends a blob, calling open once for each attempt. The registry checks
