@@ -1,7 +1,11 @@
 package delta
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/tardiff"
 )
 
 // The names of the formats, as commands and JSON spell them.
@@ -21,7 +25,30 @@ type Format struct {
 	Linked bool
 }
 
-var formats []Format
+var formats = []Format{{
+	Name:         FormatOCIDelta,
+	ArtifactType: "application/vnd.io.github.containers.oci-delta.v1",
+	MediaType:    tardiff.MediaType,
+	Codec:        tardiff.Codec{},
+}}
 
 // register makes a format known. It is called from init functions.
 func register(f Format) { formats = append(formats, f) }
+
+// FormatNamed returns the format with a name.
+func FormatNamed(name string) (Format, error) {
+	i := slices.IndexFunc(formats, func(f Format) bool { return f.Name == name })
+	if i < 0 {
+		return Format{}, fmt.Errorf("there is no delta format %q", name)
+	}
+	return formats[i], nil
+}
+
+// FormatOf returns the format with an artifact type, if it is that of a delta.
+func FormatOf(artifactType string) (Format, bool) {
+	i := slices.IndexFunc(formats, func(f Format) bool { return f.ArtifactType == artifactType })
+	if i < 0 {
+		return Format{}, false
+	}
+	return formats[i], true
+}

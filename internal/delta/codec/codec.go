@@ -126,6 +126,8 @@ type FileCost struct {
 	Size    int64    // of the file
 	Cost    int64    // in the payload; it may be an estimate
 	Sources []string // old files that it draws on
+	// Kinds divide Cost as Costs.Kinds divide the payload, if the codec can tell.
+	Kinds map[string]int64
 }
 
 // NewFile makes a File of the first size bytes of r. Closing it closes c.

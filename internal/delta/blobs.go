@@ -1,0 +1,87 @@
+package delta
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+)
+
+// blobCache gives random access to the verified blobs of a source: in place if
+// they are files, and else through scratch space. It is safe for concurrent use.
+type blobCache struct {
+	source  image.Source
+	scratch image.Scratch
+
+	mu    sync.Mutex
+	blobs map[digest.Digest]*cachedBlob
+}
+
+type cachedBlob struct {
+	mu   sync.Mutex
+	data io.ReaderAt
+	size int64
+	file io.Closer
+}
+
+func newBlobCache(source image.Source, scratch image.Scratch) *blobCache {
+	return &blobCache{source: source, scratch: scratch, blobs: map[digest.Digest]*cachedBlob{}}
+}
+
+// get returns a blob, which stays valid until the cache is closed.
+func (c *blobCache) get(ctx context.Context, desc v1.Descriptor) (*io.SectionReader, error) {
+	c.mu.Lock()
+	b := c.blobs[desc.Digest]
+	if b == nil {
+		b = &cachedBlob{}
+		c.blobs[desc.Digest] = b
+	}
+	c.mu.Unlock()
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.data == nil {
+		if err := c.fetch(ctx, desc, b); err != nil {
+			return nil, err
+		}
+	}
+	return io.NewSectionReader(b.data, 0, b.size), nil
+}
+
+func (c *blobCache) fetch(ctx context.Context, desc v1.Descriptor, b *cachedBlob) error {
+	r, err := c.source.Blob(ctx, desc)
+	if err != nil {
+		return err
+	}
+	verified := image.VerifyBlob(progress.Reader(ctx, nil, r), desc)
+	if data, ok := r.(io.ReaderAt); ok {
+		if b.size, err = io.Copy(io.Discard, verified); err != nil {
+			_ = r.Close() // only read
+			return err
+		}
+		b.data, b.file = data, r
+		return nil
+	}
+	defer r.Close()
+	spool, size, err := c.scratch.Spool(verified)
+	if err == nil {
+		b.data, b.size, b.file = spool, size, spool
+	}
+	return err
+}
+
+func (c *blobCache) Close() error {
+	var files []io.Closer
+	for _, b := range c.blobs {
+		if b.file != nil {
+			files = append(files, b.file)
+		}
+	}
+	clear(c.blobs)
+	return closeAll(files)
+}

@@ -1,0 +1,166 @@
+package delta
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/opencontainers/image-spec/specs-go"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/tree"
+)
+
+// CreateOptions say how to make a delta.
+type CreateOptions struct {
+	// Format is the name of a format; FormatOCIDelta if empty.
+	Format string
+	// Signatures are embedded after the new image's own attachments.
+	Signatures []image.Artifact
+	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
+	MaxApplyMemory int64
+	Scratch        image.Scratch
+}
+
+// Create makes the delta from old to target, in scratch space. Write or push it
+// while both images are open, then close it. Equal images give equal bytes.
+func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (*Delta, error) {
+	format, err := FormatNamed(cmp.Or(opts.Format, FormatOCIDelta))
+	if err != nil {
+		return nil, err
+	}
+	b := &builder{old: old, target: target, opts: opts, format: format}
+	b.content = madeBlobs{image.Blobs{}, map[digest.Digest]*io.SectionReader{}, target.Source}
+	d, err := b.build(ctx)
+	if err != nil {
+		return nil, errors.Join(err, closeAll(b.closers))
+	}
+	d.closers = b.closers
+	if b.opaque >= minHint && b.opaque > d.Size()/2 {
+		progress.Infof(ctx, "Compressed files make up %s of this delta's %s. With --dense, sheaf diffs their content, but oci-delta cannot apply the result.",
+			progress.Bytes(b.opaque), progress.Bytes(d.Size()))
+	}
+	return d, nil
+}
+
+// minHint is the least amount of compressed data worth mentioning --dense for.
+const minHint = 64 << 10
+
+type builder struct {
+	old, target *image.Image
+	opts        CreateOptions
+	format      Format
+
+	oldTree *tree.Tree
+	entries []v1.Descriptor
+	content madeBlobs
+	opaque  int64
+	closers []io.Closer
+}
+
+func (b *builder) build(ctx context.Context) (*Delta, error) {
+	small := b.content.small
+	b.entries = []v1.Descriptor{
+		roleManifest.as(small.Add(b.target.Descriptor.MediaType, b.target.RawManifest), ""),
+		roleConfig.as(small.Add(b.target.Manifest.Config.MediaType, b.target.RawConfig), ""),
+	}
+	if err := b.addLayers(ctx); err != nil {
+		return nil, err
+	}
+	if err := b.addLoose(ctx); err != nil {
+		return nil, err
+	}
+	signatures, err := embed(slices.Concat(b.target.Attachments, b.opts.Signatures), small)
+	if err != nil {
+		return nil, fmt.Errorf("embed signature: %w", err)
+	}
+	raw, err := json.Marshal(v1.Manifest{
+		Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: v1.MediaTypeImageManifest, ArtifactType: b.format.ArtifactType,
+		Config: small.Add(v1.MediaTypeEmptyJSON, []byte("{}")), Layers: append(b.entries, signatures...),
+		Subject: &b.target.Descriptor, Annotations: b.annotations(),
+	})
+	if err != nil {
+		return nil, err
+	}
+	return Load(ctx, b.content, small.Add(v1.MediaTypeImageManifest, raw))
+}
+
+func (b *builder) annotations() map[string]string {
+	annotations := map[string]string{
+		AnnotationTarget: string(b.target.Digest()), AnnotationSource: string(b.old.Digest()), AnnotationSourceConfig: string(b.old.ID()),
+	}
+	reused := map[string][]digest.Digest{}
+	for _, l := range b.target.Layers {
+		if b.reuses(l) {
+			reused[annotationReused] = append(reused[annotationReused], l.Digest)
+			reused[annotationReusedDiffID] = append(reused[annotationReusedDiffID], l.DiffID)
+		}
+	}
+	for key, list := range reused {
+		text, _ := json.Marshal(list) // strings always marshal
+		annotations[key] = string(text)
+	}
+	return annotations
+}
+
+func (b *builder) reuses(l image.Layer) bool {
+	return slices.Contains(b.old.Config.RootFS.DiffIDs, l.DiffID)
+}
+
+// encode runs the codec over layers, with the sources in job, and describes
+// their payloads.
+func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []codec.Layer) ([]v1.Descriptor, error) {
+	scratch := b.opts.Scratch
+	job.Layers, job.Jobs, job.TempDir, job.MaxApplyMemory = layers, scratch.Workers(), cmp.Or(scratch.Dir, "."), b.opts.MaxApplyMemory
+	files, digesters := make([]*disk.File, len(layers)), make([]digest.Digester, len(layers))
+	for i := range layers {
+		f, err := scratch.File()
+		if err != nil {
+			return nil, err
+		}
+		b.closers = append(b.closers, f)
+		files[i], digesters[i] = f, digest.SHA256.Digester()
+		layers[i].Out = io.MultiWriter(scratch.Guard().Writer(f), digesters[i].Hash())
+	}
+	report, err := b.format.Codec.Encode(ctx, job)
+	if err != nil {
+		return nil, err
+	}
+	b.opaque += report.Opaque
+	payloads := make([]v1.Descriptor, len(layers))
+	for i, f := range files {
+		size, err := f.Seek(0, io.SeekCurrent)
+		if err != nil {
+			return nil, err
+		}
+		payloads[i] = v1.Descriptor{MediaType: b.format.MediaType, Digest: digesters[i].Digest(), Size: size}
+		b.content.made[payloads[i].Digest] = io.NewSectionReader(f, 0, size)
+	}
+	return payloads, nil
+}
+
+// madeBlobs are the blobs of a delta that has not been written yet.
+type madeBlobs struct {
+	small     image.Blobs
+	made      map[digest.Digest]*io.SectionReader
+	originals image.Source
+}
+
+func (m madeBlobs) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+	if _, ok := m.small[desc.Digest]; ok {
+		return m.small.Blob(ctx, desc)
+	}
+	if blob, ok := m.made[desc.Digest]; ok {
+		return tree.Section{In: blob, Length: blob.Size()}.Open()
+	}
+	return m.originals.Blob(ctx, desc)
+}

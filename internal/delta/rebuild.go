@@ -1,0 +1,146 @@
+package delta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/format/compression"
+	"github.com/sheaf/sheaf/internal/image"
+)
+
+// A rebuilder is the source of a delta's target.
+type rebuilder struct {
+	delta         *Delta
+	base          Base
+	old           *oldFiles
+	layers, loose codec.Decoder
+}
+
+func (r *rebuilder) oldBlobs() image.Source {
+	if r.base.Image == nil {
+		return image.Blobs{}
+	}
+	return r.base.Image.Source
+}
+
+// oldLayer finds a layer of the old image by diff_id.
+func (r *rebuilder) oldLayer(diffID digest.Digest) (image.Layer, bool) {
+	if r.base.Image != nil {
+		if i := slices.Index(r.base.Image.Config.RootFS.DiffIDs, diffID); i >= 0 {
+			return r.base.Image.Layers[i], true
+		}
+	}
+	return image.Layer{}, false
+}
+
+// Blob has the loose blobs, and those layers that the delta or the old image
+// holds exactly as the target describes them.
+func (r *rebuilder) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+	d := r.delta
+	if entry, ok := d.loose.entries[desc.Digest]; ok {
+		if entry.MediaType == d.Format.MediaType {
+			return r.decode(ctx, r.loose, desc.Digest)
+		}
+		return r.verbatim(ctx, entry)
+	}
+	if hasLoose(d.Image, desc.Digest) {
+		if !hasLoose(r.base.Image, desc.Digest) {
+			return nil, image.NoBlob(desc.Digest)
+		}
+		return r.oldBlobs().Blob(ctx, desc)
+	}
+	for _, l := range d.Image.Layers {
+		if l.Digest != desc.Digest {
+			continue
+		}
+		if entry, ok := d.layers.entries[l.DiffID]; ok && entry.Digest == l.Digest {
+			return r.verbatim(ctx, entry)
+		}
+		if old, ok := r.oldLayer(l.DiffID); ok && old.Digest == l.Digest {
+			return r.oldBlobs().Blob(ctx, desc)
+		}
+	}
+	return nil, image.NoBlob(desc.Digest)
+}
+
+func (r *rebuilder) verbatim(ctx context.Context, entry v1.Descriptor) (io.ReadCloser, error) {
+	blob, err := r.delta.Content.Blob(ctx, entry)
+	return blob, damagedDelta(err)
+}
+
+// Tar implements image.TarSource.
+func (r *rebuilder) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, error) {
+	entry, ok := r.delta.layers.entries[l.DiffID]
+	if !ok {
+		if old, ok := r.oldLayer(l.DiffID); ok {
+			return r.base.Image.OpenTar(ctx, old)
+		}
+		return nil, fmt.Errorf("the delta reuses it from %s, whose layers are not at hand; give that image with --from", r.delta.NeededImage())
+	}
+	if entry.MediaType == r.delta.Format.MediaType {
+		return r.decode(ctx, r.layers, l.DiffID)
+	}
+	blob, err := r.verbatim(ctx, entry)
+	if err != nil {
+		return nil, err
+	}
+	plain, _, err := compression.NewReader(image.VerifyBlob(blob, entry))
+	if err != nil {
+		return nil, errors.Join(err, blob.Close())
+	}
+	return image.ReadCloser(plain, plain, blob), nil
+}
+
+func (r *rebuilder) decode(ctx context.Context, decoder codec.Decoder, id digest.Digest) (io.ReadCloser, error) {
+	explain := func(err error) error { return r.explain(ctx, decoder, id, err) }
+	stream, err := decoder.Tar(ctx, id)
+	if err != nil {
+		return nil, explain(err)
+	}
+	return image.ReadCloser(&explained{r: image.VerifyTar(stream, image.Layer{DiffID: id}), explain: explain}, stream), nil
+}
+
+// explain looks for the cause of a failure to rebuild id.
+func (r *rebuilder) explain(ctx context.Context, decoder codec.Decoder, id digest.Digest, err error) error {
+	if ctx.Err() != nil {
+		return err
+	}
+	if damage := r.old.findDamage(ctx); damage != nil {
+		return damage
+	}
+	if _, wrong := errors.AsType[*image.MismatchError](err); wrong {
+		var blame error
+		if blamer, ok := decoder.(codec.Blamer); ok {
+			blame = blamer.Blame(ctx, id)
+		}
+		err = cmp.Or(blame, fmt.Errorf("%w: the delta or an old file is damaged", err))
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return fmt.Errorf("%w; the delta needs the files of %s", err, r.delta.NeededImage())
+}
+
+// explained is a reader whose failure is looked into, once.
+type explained struct {
+	r       io.Reader
+	explain func(error) error
+	err     error
+}
+
+func (e *explained) Read(p []byte) (n int, err error) {
+	if e.err == nil {
+		if n, e.err = e.r.Read(p); e.err != nil && e.err != io.EOF { //nolint:errorlint // only a bare EOF is the end
+			e.err = e.explain(e.err)
+		}
+	}
+	return n, e.err
+}
