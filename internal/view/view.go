@@ -108,3 +108,12 @@ type View interface {
 	// Close releases what the view has opened.
 	Close() error
 }
+
+// Bootable is a View whose images a boot entry can name.
+type Bootable interface {
+	// Owners returns those of images that this view shows under id: the hex
+	// fs-verity digest of a composefs image, or the checksum of an ostree commit.
+	// An id that the view does not know has none. It changes nothing, and is
+	// called whether or not unified storage is on.
+	Owners(ctx context.Context, id string, images []*image.Image) ([]*image.Image, error)
+}

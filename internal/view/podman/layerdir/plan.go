@@ -53,7 +53,6 @@ func Plans(layers []tree.Layer, dialect Dialect) ([]*Plan, error) {
 	return plans, nil
 }
 
-
 // coveredPaths lists what layer hides of lower. Whiteouts of files that do not
 // exist are left out: overlayfs would list them as broken entries.
 func coveredPaths(lower *tree.Tree, layer tree.Layer) []string {
