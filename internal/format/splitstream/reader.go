@@ -18,6 +18,9 @@ import (
 // ErrObjectNext is what Read returns where an object comes next.
 var ErrObjectNext = errors.New("the splitstream has an object where literal bytes belong")
 
+// ErrNotSplitstream says that a file is something else.
+var ErrNotSplitstream = errors.New("not a splitstream")
+
 var errDamaged = errors.New("damaged splitstream")
 
 // Reader reads a splitstream.
@@ -47,7 +50,7 @@ func NewReader(file io.ReaderAt, size int64) (*Reader, error) {
 	case string(header[18:29]) == magic: // the field order of bootc up to 1.15
 		version, algorithm, logBlock, infoAt = header[29], header[30], header[31], readSpan(header[:])
 	default:
-		return nil, errors.New("not a splitstream")
+		return nil, ErrNotSplitstream
 	}
 	digestSize := int64(fsverity.Algorithm(algorithm).Size())
 	if version != 0 || logBlock != fsverity.LogBlockSize || digestSize == 0 {
