@@ -1,0 +1,142 @@
+// Package settings owns sheaf's TOML settings and where they are read from.
+package settings
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/text"
+)
+
+// Settings is all that can be set in a file.
+type Settings struct {
+	// KeepBlobs keeps compressed layers, so that push and save are byte-perfect.
+	KeepBlobs bool `toml:"keep-blobs"`
+	// Jobs is how many cores to use; all if 0.
+	Jobs uint16 `toml:"jobs"`
+	// MinFreeSpace is what sheaf leaves free on a filesystem that it writes to.
+	MinFreeSpace Size `toml:"min-free-space"`
+	// LimitRate caps downloads, in bytes a second; no cap if 0.
+	LimitRate Size `toml:"limit-rate"`
+	// Boot is the directory with the boot entries, if not boot/ in the store.
+	Boot    string `toml:"boot"`
+	Install struct {
+		Storage struct {
+			Unified Unified `toml:"unified"`
+		} `toml:"storage"`
+	} `toml:"install"`
+}
+
+// Unified says whether a new store starts with unified storage.
+type Unified int
+
+// The values of [install.storage] unified.
+const (
+	UnifiedDisabled Unified = iota
+	UnifiedEnabled
+	UnifiedWithCopy
+)
+
+var unifiedNames = []string{"disabled", "enabled", "enabled-with-copy"}
+
+func (u Unified) String() string { return unifiedNames[u] }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (u *Unified) UnmarshalText(value []byte) error {
+	i := slices.Index(unifiedNames, string(value))
+	if i < 0 {
+		return fmt.Errorf("%q is not one of %s", value, strings.Join(unifiedNames, ", "))
+	}
+	*u = Unified(i)
+	return nil
+}
+
+// Default returns the settings that hold where no file says otherwise.
+func Default() Settings { return Settings{KeepBlobs: true, MinFreeSpace: disk.DefaultReserve} }
+
+// Dirs lists the directories whose *.toml files are read, in order:
+// $SHEAF_CONFIG_DIRS, separated by colons, or else the system's.
+func Dirs() []string {
+	if dirs, ok := os.LookupEnv("SHEAF_CONFIG_DIRS"); ok {
+		return filepath.SplitList(dirs)
+	}
+	return []string{"/usr/lib/sheaf", "/etc/sheaf"}
+}
+
+// Load reads the *.toml files of dirs by name, then the store's sheaf.toml.
+// Later files win.
+func Load(dirs []string, storeDir string) (Settings, error) {
+	var files []string
+	for _, dir := range dirs {
+		entries, err := os.ReadDir(dir)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return Settings{}, fmt.Errorf("read settings: %w", err)
+		}
+		for _, entry := range entries {
+			if name := entry.Name(); strings.HasSuffix(name, ".toml") && name[0] != '.' {
+				files = append(files, filepath.Join(dir, name))
+			}
+		}
+	}
+	s := Default()
+	for _, file := range append(files, filepath.Join(storeDir, "sheaf.toml")) {
+		if err := s.read(file); err != nil {
+			return Settings{}, fmt.Errorf("read settings: %w", err)
+		}
+	}
+	return s, nil
+}
+
+func (s *Settings) read(file string) error {
+	raw, err := os.ReadFile(file)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	err = toml.NewDecoder(bytes.NewReader(text.Normalize(raw))).DisallowUnknownFields().Decode(s)
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		line, _ := unknown.Errors[0].Position()
+		return fmt.Errorf("%s:%d: unknown key %q", file, line, strings.Join(unknown.Errors[0].Key(), "."))
+	}
+	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := bad.Position()
+		return fmt.Errorf("%s:%d: %s", file, line, strings.TrimPrefix(bad.Error(), "toml: "))
+	}
+	if err == nil && (s.Install.Storage.Unified < 0 || s.Install.Storage.Unified > UnifiedWithCopy || s.MinFreeSpace < 0 || s.LimitRate < 0) {
+		err = errors.New("a number is out of range")
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", file, err)
+	}
+	return nil
+}
+
+// DefaultStore is $SHEAF_STORE, else /var/lib/sheaf for root, else sheaf in the
+// user's data directory.
+func DefaultStore() (string, error) {
+	if dir := os.Getenv("SHEAF_STORE"); dir != "" {
+		return dir, nil
+	}
+	if os.Geteuid() == 0 {
+		return "/var/lib/sheaf", nil
+	}
+	if dir := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(dir) {
+		return filepath.Join(dir, "sheaf"), nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("find the store: %w; give --store", err)
+	}
+	return filepath.Join(home, ".local", "share", "sheaf"), nil
+}
