@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -107,5 +108,5 @@ func readList(name string, body tree.Body) (string, error) {
 		return "", fmt.Errorf("%s exceeds the limit of %d bytes", name, maxListSize)
 	}
 	data, err := tree.ReadAll(body)
-	return strings.TrimPrefix(string(data), "\ufeff"), err
+	return string(text.Normalize(data)), err
 }

@@ -32,7 +32,7 @@ func (i *Init) Digest() digest.Digest { return digest.FromBytes(i.program) }
 // the running program, else in ../libexec/sheaf from there.
 func FindInit(arch string) (*Init, error) {
 	if path := os.Getenv(InitVariable); path != "" {
-		return OpenInit(path, arch)
+		return openInit(path, arch)
 	}
 	self, err := os.Executable()
 	if err != nil {
@@ -44,21 +44,21 @@ func FindInit(arch string) (*Init, error) {
 func findInitNear(bin, arch string) (*Init, error) {
 	libexec := filepath.Join(bin, "..", "libexec", "sheaf")
 	for _, dir := range []string{bin, libexec} {
-		if init, err := OpenInit(filepath.Join(dir, initName), arch); !errors.Is(err, fs.ErrNotExist) {
+		if init, err := openInit(filepath.Join(dir, initName), arch); !errors.Is(err, fs.ErrNotExist) {
 			return init, err
 		}
 	}
 	return nil, fmt.Errorf("%s is in neither %s nor %s; %s", initName, bin, libexec, howToGet(arch))
 }
 
-// OpenInit reads sheaf-init from path.
-func OpenInit(path, arch string) (*Init, error) {
+// openInit reads sheaf-init from path.
+func openInit(path, arch string) (*Init, error) {
 	program, err := readInit(path)
 	if err == nil {
 		err = checkProgram(program, arch)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("use %s: %w; %s", initName, err, howToGet(arch))
+		return nil, fmt.Errorf("use %s as %s: %w; %s", path, initName, err, howToGet(arch))
 	}
 	return &Init{program}, nil
 }
@@ -69,12 +69,15 @@ func readInit(path string) ([]byte, error) {
 		return nil, err
 	}
 	if body.Size() > maxInitSize {
-		return nil, fmt.Errorf("%s exceeds the limit of %d bytes", path, maxInitSize)
+		return nil, fmt.Errorf("it exceeds the limit of %d bytes", maxInitSize)
 	}
 	return tree.ReadAll(body)
 }
 
 func howToGet(arch string) string {
+	if _, known := machines[arch]; !known {
+		return fmt.Sprintf("sheaf cannot boot images for %q", arch)
+	}
 	return fmt.Sprintf("build it with `CGO_ENABLED=0 GOARCH=%s go build ./cmd/%s`, then put it beside sheaf or set $%s to its path",
 		arch, initName, InitVariable)
 }

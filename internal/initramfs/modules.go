@@ -9,6 +9,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -71,7 +72,7 @@ func (r *resolver) read(ctx context.Context, file moduleFile) (image []byte, nee
 		return nil, nil, err
 	}
 	defer f.Close()
-	plain, err := decompress(f)
+	plain, _, err := compression.NewReader(f)
 	if err != nil {
 		return nil, nil, err
 	}
