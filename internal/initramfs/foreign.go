@@ -12,7 +12,8 @@ import (
 // OpenKernel takes a kernel from this machine, to boot the image t. Its modules
 // are the image's if that has any for its version. Otherwise they are looked
 // for where a kernel package puts them: around the file, or in
-// ../usr/lib/modules or ../lib/modules from there.
+// ../usr/lib/modules or ../lib/modules from there. A kernel that does not tell
+// its version gets the image's only set as a last resort.
 func OpenKernel(path string, t *tree.Tree) (*Kernel, error) {
 	path, err := filepath.EvalSymlinks(path)
 	if err != nil {
@@ -38,6 +39,7 @@ func OpenKernel(path string, t *tree.Tree) (*Kernel, error) {
 			return k, err
 		}
 	}
+	k.modules = treeModules(t, k.Version)
 	return k, nil
 }
 
