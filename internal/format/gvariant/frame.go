@@ -1,9 +1,11 @@
 package gvariant
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 )
 
 // A container ends with the end offsets of its variable-sized children. Their
@@ -132,4 +134,24 @@ func Sections(t *Type, r io.ReaderAt, size int64) ([]*io.SectionReader, error) {
 		sections[i] = io.NewSectionReader(r, int64(s.start), int64(s.end-s.start))
 	}
 	return sections, nil
+}
+
+// Join is the reverse of Sections, for a tuple whose size is not fixed. It
+// returns the serialised tuple and its size.
+func Join(t *Type, members ...*io.SectionReader) (io.Reader, int64) {
+	var parts []io.Reader
+	var ends []int
+	size := 0
+	for i, m := range t.members {
+		start := alignUp(size, m.align)
+		parts = append(parts, bytes.NewReader(make([]byte, start-size)), members[i])
+		if size = start + int(members[i].Size()); m.size == 0 {
+			ends = append(ends, size)
+		}
+	}
+	var offsets []byte
+	for _, end := range slices.Backward(ends[:t.framedMembers()]) {
+		offsets = appendLittleEndian(offsets, uint64(end), narrowest(size, t.framedMembers()))
+	}
+	return io.MultiReader(append(parts, bytes.NewReader(offsets))...), int64(size + len(offsets))
 }

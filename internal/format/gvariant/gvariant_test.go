@@ -191,7 +191,7 @@ func roundTrip(t rapid.TB, v Value) {
 
 func TestRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		v := Tuple(drawValue(t, drawType(t, 3)), drawValue(t, drawType(t, 3)))
+		v := Tuple(drawValue(t, drawType(t, 3)), String("not fixed"), drawValue(t, drawType(t, 3)))
 		roundTrip(t, v)
 		parsed, err := ParseText(v.String())
 		if err != nil || !parsed.Is(v.t.sig) || !bytes.Equal(parsed.Data(), v.Data()) {
@@ -201,10 +201,9 @@ func TestRoundTrip(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		for i, f := range v.Fields() {
-			if data, _ := io.ReadAll(sections[i]); !slices.Equal(data, f.Data()) {
-				t.Fatalf("section %d of %s differs", i, v)
-			}
+		joined, size := Join(v.Type(), sections...)
+		if data, _ := io.ReadAll(joined); !slices.Equal(data, v.Data()) || size != int64(len(data)) {
+			t.Fatalf("the sections of %s do not join up", v)
 		}
 	})
 }

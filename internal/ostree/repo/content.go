@@ -135,12 +135,6 @@ func (c *Content) Read(p []byte) (int, error) {
 	return n, &DamageError{c.name, err}
 }
 
-// Verify reads the rest of the object, and so checks it.
-func (c *Content) Verify() error {
-	_, err := Copy(io.Discard, c)
-	return err
-}
-
 // File returns the file that holds the bytes as they are, or nil in archive mode.
 // What is read through it is not checked.
 func (c *Content) File() *os.File {

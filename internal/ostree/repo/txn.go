@@ -120,11 +120,8 @@ func (t *Txn) Close() {
 	}
 }
 
-// Scratch returns a nameless file on the repository's filesystem.
-func (t *Txn) Scratch() (*disk.File, error) { return disk.Scratch(t.staging) }
-
-// Guard keeps the repository's filesystem from filling.
-func (t *Txn) Guard() *disk.Guard { return t.guard }
+// ScratchDir is where to put nameless files on the repository's filesystem.
+func (t *Txn) ScratchDir() string { return t.staging }
 
 func (t *Txn) tempPath() string {
 	t.mu.Lock()

@@ -31,7 +31,8 @@ func (t *Txn) WriteFile(ctx context.Context, h object.Header, body io.Reader) (o
 
 // ReceiveFile is WriteFile for an object from outside, which must have the given checksum.
 func (t *Txn) ReceiveFile(ctx context.Context, want object.Checksum, h object.Header, body io.Reader) error {
-	_, err := t.write(ctx, h, body, func(sum object.Checksum) error {
+	once := struct{ io.Reader }{body} // the caller knows that the object is new
+	_, err := t.write(ctx, h, once, func(sum object.Checksum) error {
 		name := want.As(object.TypeFile)
 		if err := name.Verify(sum); err != nil {
 			return &DamageError{name, err}
