@@ -141,7 +141,7 @@ func (b *builder) place(p string, n *node) (*node, error) {
 	case parent == nil || parent.children == nil:
 		return nil, errNoParent
 	case n.children != nil && strings.Count(p, "/") > object.MaxDepth:
-		return nil, fmt.Errorf("directories nest deeper than the limit of %d", object.MaxDepth)
+		return nil, repo.ErrTooDeep
 	}
 	parent.children[name] = n
 	return n, object.CheckEntryName(name)

@@ -2,36 +2,54 @@ package commit
 
 import (
 	"context"
+	"fmt"
+	"maps"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/ostree/inode"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // FromImage commits an image's filesystem, by reflink where its files are in the
-// pool. What ostree cannot store is left out, and reported to skip.
-func FromImage(t *tree.Tree, skip func(path, why string)) Source {
+// pool. What ostree cannot store is left out, with a warning.
+func FromImage(name string, t *tree.Tree) Source {
 	return func(ctx context.Context, b *builder) error {
-		return imageWalk{b, skip}.add(ctx, "/", t.Root)
+		w := imageWalk{b, map[string][]string{}}
+		err := w.add(ctx, "/", t.Root)
+		for _, why := range slices.Sorted(maps.Keys(w.leftOut)) {
+			paths, more := w.leftOut[why], ""
+			if len(paths) > maxNamed {
+				paths, more = paths[:maxNamed], fmt.Sprintf(" and %d more", len(paths)-maxNamed)
+			}
+			progress.Warnf(ctx, "%s: %s; left out %s%s", name, why, strings.Join(paths, ", "), more)
+		}
+		return err
 	}
 }
 
+// maxNamed is how many files one warning names.
+const maxNamed = 10
+
 type imageWalk struct {
 	*builder
-	skip func(path, why string)
+	leftOut map[string][]string // by reason
 }
+
+func (w imageWalk) skip(what, why string) { w.leftOut[why] = append(w.leftOut[why], what) }
 
 func (w imageWalk) add(ctx context.Context, p string, n *tree.Inode) error {
 	if w.skips(p) {
 		return nil
 	}
 	if why := unstorable(p, n); why != "" {
-		w.skip(p, why)
+		w.skip(strconv.Quote(p), why)
 		return nil
 	}
 	h := object.Header{Attrs: w.attrs(p, n), Target: n.Target, Size: n.Size()}
@@ -73,7 +91,7 @@ func (w imageWalk) attrs(p string, n *tree.Inode) object.Attrs {
 		if slices.ContainsFunc(allowed, func(prefix string) bool { return strings.HasPrefix(x.Name, prefix) }) {
 			a.Xattrs = append(a.Xattrs, object.Xattr{Name: x.Name, Value: []byte(x.Value)})
 		} else {
-			w.skip(p+" xattr "+x.Name, "Linux cannot set it on such a file")
+			w.skip(fmt.Sprintf("%q of %q", x.Name, p), "Linux cannot set some of its xattrs")
 		}
 	}
 	return a

@@ -196,15 +196,15 @@ func (c *checker) checkRefs() error {
 
 func (c *checker) deleteCorrupt() error {
 	for _, name := range sortedNames(c.damaged) {
-		if err := c.Discard(name, c.needed[name]); err != nil {
+		if err := c.discard(name, c.needed[name]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Discard removes a damaged object, having marked as partial the commits that need it.
-func (r *Repo) Discard(name object.Name, neededBy []object.Checksum) error {
+// discard removes a damaged object, having marked as partial the commits that need it.
+func (r *Repo) discard(name object.Name, neededBy []object.Checksum) error {
 	for _, commit := range neededBy {
 		if !r.IsPartial(commit) {
 			if err := r.writeFile(partialMarker(commit), []byte(fsckMark)); err != nil {

@@ -18,7 +18,9 @@ type PruneOptions struct {
 	// RefsOnly keeps only the commits that refs lead to. Without it, every commit stays.
 	RefsOnly bool
 	// Depth is how many parents of each ref's commit stay; all if negative.
-	Depth  int
+	Depth int
+	// Expendable, without RefsOnly, picks commits that stay only if a ref leads to them.
+	Expendable func(object.Commit) bool
 	DryRun bool
 }
 
@@ -86,9 +88,12 @@ func (r *Repo) reachable(ctx context.Context, all []object.Name, opts PruneOptio
 		return nil, err
 	}
 	if !opts.RefsOnly {
-		opts.Depth = 0
+		opts.Depth = -1
 		for _, name := range all {
-			if name.Type == object.TypeCommit {
+			if name.Type != object.TypeCommit {
+				continue
+			}
+			if commit, err := r.ReadCommit(name.Checksum); err != nil || opts.Expendable == nil || !opts.Expendable(commit) {
 				heads = append(heads, name.Checksum)
 			}
 		}
@@ -100,7 +105,9 @@ func (r *Repo) reachable(ctx context.Context, all []object.Name, opts PruneOptio
 			if err != nil {
 				return nil, err
 			}
-			keep.Add(rev.Checksum.As(object.TypeCommit))
+			if !keep.Add(rev.Checksum.As(object.TypeCommit)) && opts.Depth < 0 {
+				break
+			}
 			keep.Add(rev.Checksum.As(object.TypeCommitMeta))
 			forgive := func(err error) bool { return errors.Is(err, fs.ErrNotExist) && r.IsPartial(rev.Checksum) }
 			if err := r.Mark(ctx, rev.Root, keep, forgive); err != nil {

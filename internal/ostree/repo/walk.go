@@ -60,7 +60,8 @@ type walker struct {
 	count int
 }
 
-var errTooDeep = fmt.Errorf("directories nest deeper than the limit of %d", object.MaxDepth)
+// ErrTooDeep says that a tree passes object.MaxDepth.
+var ErrTooDeep = fmt.Errorf("%w: directories nest deeper than the limit of %d", ErrUnstorable, object.MaxDepth)
 
 func (w *walker) walk(ctx context.Context, n Node, depth int) error {
 	if w.count++; w.count > tree.MaxEntries {
@@ -76,7 +77,7 @@ func (w *walker) walk(ctx context.Context, n Node, depth int) error {
 	}
 	entries, err := w.repo.ReadDirTree(n.Dir.Tree)
 	if err == nil && depth > object.MaxDepth {
-		err = errTooDeep
+		err = ErrTooDeep
 	}
 	if err != nil {
 		return fmt.Errorf("%q: %w", n.Path, err)

@@ -152,6 +152,9 @@ func (t *Txn) CloneFile(ctx context.Context, h object.Header, src *os.File) (obj
 // Copied reports whether CloneFile had to copy for want of reflinks.
 func (t *Txn) Copied() bool { return t.copies.Load() }
 
+// ErrUnstorable marks a tree or file that the repository has no way to hold.
+var ErrUnstorable = errors.New("ostree cannot store it")
+
 // checkStorable refuses an object that would not read back with its checksum.
 func (t *Txn) checkStorable(h object.Header) error {
 	if err := h.Check(); err != nil || t.mode != Bare {
@@ -159,7 +162,7 @@ func (t *Txn) checkStorable(h object.Header) error {
 	}
 	sorted := slices.IsSortedFunc(h.Xattrs, func(a, b object.Xattr) int { return strings.Compare(a.Name, b.Name) })
 	if noOwner := ^uint32(0); !sorted || h.IsSymlink() && h.Perm() != 0o777 || h.UID == noOwner || h.GID == noOwner {
-		return errors.New("a real file cannot have these attributes (unsorted xattrs, owner -1, or a symlink's mode); use a bare-user repository")
+		return fmt.Errorf("%w in mode bare: no real file has unsorted xattrs, owner -1, or is a symlink with a mode; use bare-user", ErrUnstorable)
 	}
 	return nil
 }

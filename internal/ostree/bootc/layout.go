@@ -1,0 +1,117 @@
+package bootc
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/format/gvariant"
+	"github.com/sheaf/sheaf/internal/ostree/commit"
+	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/repo"
+	"github.com/sheaf/sheaf/internal/tree"
+)
+
+// Deployable returns a copy of an image's tree in the layout that ostree deploys,
+// and the version of its kernel if it has one:
+//
+//   - /etc becomes /usr/etc, which a deployment's /etc is made from;
+//   - /sysroot, where the real root is mounted, is empty, and exists if there is a kernel;
+//   - a kernel that is only in /boot is in /usr/lib/modules/VERSION too.
+func Deployable(source *tree.Tree) (t *tree.Tree, kernel string, err error) {
+	t = source.Clone()
+	root := t.Root.Children
+	// First, since a kernel may be reached through a symlink that passes /etc.
+	kernel = placeKernel(t)
+	if etc := root["etc"]; etc != nil && etc.IsDir() {
+		if root["usr"] == nil {
+			root["usr"] = tree.NewDir()
+		}
+		if !root["usr"].IsDir() {
+			return nil, "", fmt.Errorf("%w: /usr is not a directory, so there can be no /usr/etc", repo.ErrUnstorable)
+		}
+		root["usr"].Children["etc"] = overlay(root["usr"].Children["etc"], etc)
+		delete(root, "etc")
+	}
+	switch sysroot := root["sysroot"]; {
+	case sysroot == nil && kernel != "":
+		root["sysroot"] = tree.NewDir()
+	case t.Lookup("sysroot/ostree") != nil:
+		clear(sysroot.Children) // a second name for every file, in images that ostree made
+	}
+	return t, kernel, nil
+}
+
+func overlay(lower, upper *tree.Inode) *tree.Inode {
+	if lower != nil && lower.IsDir() && upper.IsDir() {
+		for name, child := range lower.Children {
+			if upper.Children[name] != nil {
+				child = overlay(child, upper.Children[name])
+			}
+			upper.Children[name] = child
+		}
+	}
+	return upper
+}
+
+// placeKernel finds the kernel that ostree will boot. It takes the newest of those
+// in /boot only if /usr/lib/modules has none, since ostree allows just one there.
+func placeKernel(t *tree.Tree) string {
+	if modules := t.Lookup(commit.ModulesDir); modules != nil {
+		for _, version := range modules.Names() {
+			if modules.Children[version].Children["vmlinuz"] != nil && gvariant.ValidString(version) {
+				return version
+			}
+		}
+	}
+	file := func(name string) *tree.Inode {
+		if n, _, err := t.Resolve("boot/" + name); err == nil && n.IsRegular() {
+			return n
+		}
+		return nil
+	}
+	boot, _, err := t.Resolve("boot")
+	if err != nil {
+		return ""
+	}
+	for _, name := range slices.Backward(slices.SortedStableFunc(slices.Values(boot.Names()), bls.CompareVersions)) {
+		version, ok := strings.CutPrefix(name, "vmlinuz-")
+		if !ok || object.CheckEntryName(version) != nil || file(name) == nil {
+			continue
+		}
+		dir := makeDirs(t.Root, commit.ModulesDir+"/"+version)
+		if dir == nil {
+			return ""
+		}
+		dir.Children["vmlinuz"] = file(name)
+		for _, initrd := range []string{"initrd.img-" + version, "initramfs-" + version + ".img", "initramfs-" + version, "initrd-" + version} {
+			if file(initrd) != nil && dir.Children["initramfs.img"] == nil {
+				dir.Children["initramfs.img"] = file(initrd)
+			}
+		}
+		return version
+	}
+	return ""
+}
+
+// makeDirs returns the directory at p, or nil if something else is in the way.
+func makeDirs(dir *tree.Inode, p string) *tree.Inode {
+	for name := range strings.SplitSeq(p, "/") {
+		if dir.Children[name] == nil {
+			dir.Children[name] = tree.NewDir()
+		}
+		if dir = dir.Children[name]; !dir.IsDir() {
+			return nil
+		}
+	}
+	return dir
+}
+
+// restoreEtc moves /usr/etc back to where an image has it.
+func restoreEtc(t *tree.Tree) {
+	if etc := t.Lookup("usr/etc"); etc != nil && etc.IsDir() && t.Lookup("etc") == nil {
+		t.Root.Children["etc"] = etc
+		delete(t.Lookup("usr").Children, "etc")
+	}
+}
