@@ -9,11 +9,13 @@ import (
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // Ref names a branch: a local one, or the last that was pulled from Remote.
@@ -29,14 +31,17 @@ var (
 	refPattern    = regexp.MustCompile(`^(?:(` + refFragment + `):)?((?:` + refFragment + `/)*` + refFragment + `)$`)
 )
 
+// ErrBadRef marks a name that no ref can have, at all or beside those that exist.
+var ErrBadRef = errors.New("invalid ref")
+
 // ParseRef reads NAME or REMOTE:NAME.
 func ParseRef(spec string) (Ref, error) {
 	m := refPattern.FindStringSubmatch(spec)
 	if m == nil {
-		return Ref{}, fmt.Errorf("invalid ref %q: use letters, digits, _, - and . in parts separated by /", spec)
+		return Ref{}, fmt.Errorf("%w %q: use letters, digits, _, - and . in parts separated by /", ErrBadRef, spec)
 	}
 	if _, err := object.ParseChecksum(m[2]); err == nil {
-		return Ref{}, fmt.Errorf("invalid ref %q: it looks like a checksum", spec)
+		return Ref{}, fmt.Errorf("%w %q: it looks like a checksum", ErrBadRef, spec)
 	}
 	return Ref{m[1], m[2]}, nil
 }
@@ -158,18 +163,21 @@ func (r *Repo) filesBelow(dir string) ([]string, error) {
 	return files, err
 }
 
-// checkRefFits refuses a ref whose file would have to be a directory too.
-func (r *Repo) checkRefFits(ref Ref) error {
+// CheckRefFits refuses a ref whose file would have to be a directory too.
+func (r *Repo) CheckRefFits(ref Ref) error {
 	if _, err := ParseRef(ref.String()); err != nil {
 		return err
 	}
 	info, err := os.Lstat(r.path(ref.file()))
 	if errors.Is(err, syscall.ENOTDIR) {
-		return fmt.Errorf("set ref %s: a part of its name is a ref already", ref)
+		return fmt.Errorf("%w %s: a part of its name is a ref already", ErrBadRef, ref)
+	}
+	if slices.ContainsFunc(strings.Split(ref.file(), "/"), func(part string) bool { return len(part) > tree.MaxName }) {
+		return fmt.Errorf("%w %s: a part of its name is longer than %d bytes", ErrBadRef, ref, tree.MaxName)
 	}
 	if err == nil && info.IsDir() {
 		if below, _ := r.filesBelow(ref.file()); len(below) > 0 {
-			return fmt.Errorf("set ref %s: it conflicts with the ref %s/%s", ref, ref, below[0])
+			return fmt.Errorf("%w %s: it conflicts with the ref %s/%s", ErrBadRef, ref, ref, below[0])
 		}
 	}
 	return nil
@@ -203,7 +211,7 @@ func (r *Repo) SetRef(ctx context.Context, ref Ref, commit object.Checksum) erro
 	if _, err := r.ReadCommit(commit); err != nil {
 		return fmt.Errorf("set ref %s: %w", ref, err)
 	}
-	if err := r.checkRefFits(ref); err != nil {
+	if err := r.CheckRefFits(ref); err != nil {
 		return err
 	}
 	return r.writeRef(ref, commit)

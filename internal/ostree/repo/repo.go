@@ -48,7 +48,9 @@ func ParseMode(name string) (Mode, error) {
 
 // ModeOf reads the mode from a repository's config, and checks its version.
 func ModeOf(config *keyfile.File) (Mode, error) {
-	if version := config.Get("core", "repo_version"); version != "1" {
+	if version := config.Get("core", "repo_version"); version == "" {
+		return "", fmt.Errorf("%w: it has no repo_version", ErrBadConfig)
+	} else if version != "1" {
 		return "", fmt.Errorf("repository version %q is not supported", version)
 	}
 	if name := config.Get("core", "mode"); name != "" {
@@ -59,6 +61,9 @@ func ModeOf(config *keyfile.File) (Mode, error) {
 
 // ErrNotRepository says that a directory has no repository config.
 var ErrNotRepository = errors.New("not an ostree repository")
+
+// ErrBadConfig says that a repository's config cannot be understood at all.
+var ErrBadConfig = errors.New("damaged config")
 
 // Repo is an open repository. It holds no resources, and is safe for concurrent use.
 type Repo struct {
@@ -126,7 +131,7 @@ func (r *Repo) readConfig() (*keyfile.File, error) {
 	}
 	config, err := keyfile.Parse(data)
 	if err != nil {
-		return nil, fmt.Errorf("config: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrBadConfig, err)
 	}
 	return config, nil
 }

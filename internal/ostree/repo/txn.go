@@ -222,7 +222,7 @@ func (t *Txn) SetRef(ref Ref, commit object.Checksum) {
 // though not all of them at once.
 func (t *Txn) Commit(ctx context.Context) error {
 	for _, u := range t.refs {
-		if err := t.checkRefFits(u.ref); err != nil {
+		if err := t.CheckRefFits(u.ref); err != nil {
 			return err
 		}
 	}

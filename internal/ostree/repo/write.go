@@ -3,6 +3,7 @@ package repo
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,7 +44,7 @@ func (t *Txn) ReceiveFile(ctx context.Context, want object.Checksum, h object.He
 }
 
 func (t *Txn) write(ctx context.Context, h object.Header, body io.Reader, accept func(object.Checksum) error) (sum object.Checksum, err error) {
-	if err := errors.Join(context.Cause(ctx), t.checkStorable(h)); err != nil {
+	if err := cmp.Or(context.Cause(ctx), t.checkStorable(h)); err != nil {
 		return sum, err
 	}
 	if h.IsSymlink() {
@@ -136,7 +137,7 @@ func (t *Txn) CloneFile(ctx context.Context, h object.Header, src *os.File) (obj
 		return t.WriteFile(ctx, h, src)
 	}
 	sum, err := Checksum(ctx, io.Discard, h, io.NewSectionReader(src, 0, h.Size+1))
-	if err = errors.Join(err, t.checkStorable(h)); err != nil {
+	if err = cmp.Or(err, t.checkStorable(h)); err != nil {
 		return sum, err
 	}
 	err = t.stage(sum.As(object.TypeFile), func(path string) error {

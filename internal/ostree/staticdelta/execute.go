@@ -2,6 +2,7 @@ package staticdelta
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -60,7 +61,7 @@ func execute(ctx context.Context, txn *repo.Txn, part *io.SectionReader, objects
 		return err
 	}
 	for _, name := range objects {
-		if err := errors.Join(context.Cause(ctx), m.produce(ctx, name)); repo.IsDamage(err) {
+		if err := cmp.Or(context.Cause(ctx), m.produce(ctx, name)); repo.IsDamage(err) {
 			return err
 		} else if err != nil {
 			return fmt.Errorf("object %s: %w", name, err)

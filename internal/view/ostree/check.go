@@ -1,0 +1,132 @@
+package ostree
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/ostree/bootc"
+	"github.com/sheaf/sheaf/internal/ostree/commit"
+	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/repo"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/view"
+)
+
+// Check implements view.View. Sound objects are not enough: it works out from the
+// pool which commit the image should have.
+func (v *View) Check(ctx context.Context, img *view.Image) error {
+	want, wantErr := write(progress.With(ctx, nil), commit.Dry{}, img)
+	if errors.Is(wantErr, view.ErrUnfit) {
+		return wantErr
+	}
+	r, err := repo.Open(v.dir)
+	if errors.Is(err, repo.ErrNotRepository) {
+		return view.ErrMissing
+	} else if err != nil {
+		return err
+	}
+	sum, err := r.ReadRef(anchor(img.Image))
+	if err != nil {
+		return err
+	}
+	if sum.IsZero() {
+		return view.ErrMissing
+	}
+	if err := checkObjects(ctx, r, sum); err != nil {
+		return err
+	}
+	// If it is the pool that is damaged, the store's check says so, and this copy may be the good one.
+	if (wantErr != nil || sum != want) && checkPool(ctx, img) == nil {
+		return cmp.Or(wantErr, fmt.Errorf("ref %s names commit %s, which is not this image's", anchor(img.Image), sum))
+	}
+	for _, name := range img.Names {
+		ref := bootc.ImageRef(name)
+		if got, _ := r.ReadRef(ref); got != sum && !isForeign(r, ref) && r.CheckRefFits(ref) == nil {
+			return fmt.Errorf("ref %s does not name commit %s", ref, sum)
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func checkObjects(ctx context.Context, r *repo.Repo, sum object.Checksum) error {
+	c, err := r.ReadCommit(sum)
+	if err != nil {
+		return err
+	}
+	objects := repo.Set{}
+	if err := r.Mark(ctx, c.Root, objects, nil); err != nil {
+		return err
+	}
+	damaged, err := r.CheckObjects(ctx, objects)
+	if err != nil || len(damaged) == 0 {
+		return err
+	}
+	return r.Walk(ctx, repo.Root(c.Root), func(n repo.Node) error {
+		for _, name := range []object.Name{n.File.As(object.TypeFile), n.Dir.Meta.As(object.TypeDirMeta), n.Dir.Tree.As(object.TypeDirTree)} {
+			if damage := damaged[name]; damage != nil {
+				return fmt.Errorf("%q: %w", n.Path, damage)
+			}
+		}
+		return nil
+	})
+}
+
+// checkPool reads an image's files against their fs-verity digests. ostree's
+// checksums are computed from the pool's bytes, so they would vouch for its damage.
+func checkPool(ctx context.Context, img *view.Image) error {
+	t, err := img.Tree()
+	if err != nil {
+		return err
+	}
+	for p, n := range t.Walk() {
+		pooled, ok := n.Body.(tree.Object)
+		if !ok {
+			continue
+		}
+		f, err := pooled.Open()
+		if err != nil {
+			return fmt.Errorf("%q: %w", p, err)
+		}
+		hash := fsverity.New(pooled.Digest().Algorithm())
+		_, err = repo.Copy(hash, progress.Reader(ctx, nil, f))
+		if err = errors.Join(err, f.Close()); err == nil && hash.Finish() != pooled.Digest() {
+			err = errors.New("it is damaged in the pool")
+		}
+		if err != nil {
+			return fmt.Errorf("%q: %w", p, err)
+		}
+	}
+	return nil
+}
+
+// Repair implements view.View. Other images that had a corrupt object are marked
+// partial, which makes Add rebuild them.
+func (v *View) Repair(ctx context.Context, img *view.Image) error {
+	if err := checkPool(ctx, img); err != nil {
+		return err
+	}
+	r, err := v.create()
+	if errors.Is(err, repo.ErrBadConfig) {
+		config := filepath.Join(v.dir, "config")
+		progress.Warnf(ctx, "%v; it is kept as config.damaged", err)
+		if err = disk.Rename(config, config+".damaged"); err == nil {
+			r, err = v.create()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if !v.swept {
+		if _, err := r.Fsck(ctx, true); err != nil {
+			return err
+		}
+		v.swept = true
+	}
+	return build(ctx, r, img)
+}
