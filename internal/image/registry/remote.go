@@ -54,23 +54,33 @@ func (c *Client) Open(ctx context.Context, text string) (*Remote, error) {
 			fail(err)
 		}
 		for i, repo := range repos {
-			root, err := repo.Manifest(ctx, TagOrDigest(name))
+			remote, err := repo.Open(ctx, name)
 			if err == nil {
 				if last != nil {
 					progress.Infof(ctx, "using %s, since %v", repo.Name(), last)
 				}
-				return &Remote{Name: name, Root: root, repos: repos[i:]}, nil
+				remote.repos = repos[i:]
+				return remote, nil
 			}
 			if ctx.Err() != nil {
 				return nil, err
-			}
-			if errors.Is(err, fs.ErrNotExist) {
-				err = fmt.Errorf("%s has no %s (%w)", repo.Name(), TagOrDigest(name), fs.ErrNotExist)
 			}
 			fail(err)
 		}
 	}
 	return nil, fmt.Errorf("%s%w", strings.Join(failures, ""), last)
+}
+
+// Open finds name's tag or digest in this repository, and in no mirror.
+func (r *Repository) Open(ctx context.Context, name reference.Named) (*Remote, error) {
+	root, err := r.Manifest(ctx, TagOrDigest(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%s has no %s; check the name", r.Name(), TagOrDigest(name))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Remote{Name: name, Root: root, repos: []*Repository{r}}, nil
 }
 
 func (c *Client) sources(name reference.Named) ([]*Repository, error) {

@@ -59,9 +59,10 @@ func (r *Repository) do(ctx context.Context, req request) (resp *http.Response, 
 
 // send makes one attempt at a request, logging in if it is challenged.
 func (r *Repository) send(ctx context.Context, req request) (*http.Response, error) {
+	settled := r.answered.Load() // Read first: it is written last.
 	plain := r.plainHTTP.Load()
 	resp, err := r.roundTrip(ctx, req, plain)
-	if err != nil && !plain && r.insecure && !r.answered.Load() && mayBePlainHTTP(err) {
+	if err != nil && !plain && r.insecure && !settled && mayBePlainHTTP(err) {
 		plain = true
 		resp, err = r.roundTrip(ctx, req, plain)
 	}

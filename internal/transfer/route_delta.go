@@ -1,0 +1,141 @@
+package transfer
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+)
+
+// maxBadDeltas bounds what a repository full of bad deltas can waste.
+const maxBadDeltas = 4
+
+// byDeltas finds the cheapest delta or chain that costs less than limit.
+func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
+	if len(p.badDeltas) >= maxBadDeltas {
+		return route{}, false
+	}
+	seen := 0
+	best, found, err := search{
+		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
+			deltas, err := attachedDeltas(ctx, p.remote, target)
+			seen += len(deltas)
+			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool { return p.badDeltas[m.Descriptor.Digest] }), err
+		},
+		holds: func(id digest.Digest) bool { return p.heldAs(id) >= 0 },
+		price: p.price,
+	}.cheapest(p.img.Digest(), limit)
+	switch {
+	case ctx.Err() != nil:
+		return route{}, false
+	case err != nil:
+		progress.Warnf(ctx, "look for deltas: %v", err)
+	case seen == 0 && p.holdsAnotherVersion():
+		progress.Infof(ctx, "no delta is published for %s", image.Short(p.img.Digest()))
+	case seen > 0 && !found && len(p.badDeltas) == 0:
+		progress.Infof(ctx, "no published delta saves bytes from an image in the store")
+	}
+	if !found {
+		return route{}, false
+	}
+	r := route{Plan{Route: RouteDelta, Download: best.cost}, func(ctx context.Context) error {
+		blamed, err := p.applyChain(ctx, best.hops)
+		if err != nil {
+			p.badDeltas[blamed.Descriptor.Digest] = true
+			return fmt.Errorf("delta %s: %w", image.Short(blamed.Descriptor.Digest), err)
+		}
+		return nil
+	}}
+	if len(best.hops) > 1 {
+		r.Route = RouteChain
+	}
+	// Each version on the way is taken to change as much as the whole way does.
+	r.Disk = best.cost + totalSize(p.loose) + int64(len(best.hops))*unpackedSize(p.layers)
+	for _, h := range best.hops {
+		r.Deltas = append(r.Deltas, PlannedDelta{h.Descriptor.Digest, h.Format.Name, h.Source, h.Target})
+	}
+	return r, true
+}
+
+// heldAs returns the index of a record with that image ID, or -1.
+func (p *planner) heldAs(id digest.Digest) int {
+	return slices.IndexFunc(p.records, func(r store.Record) bool { return id != "" && r.ID() == id && r.Digest() != p.img.Digest() })
+}
+
+func (p *planner) holdsAnotherVersion() bool {
+	return slices.ContainsFunc(p.records, func(r store.Record) bool {
+		name, err := registry.ParseName(r.Origin())
+		return err == nil && name.Name() == p.remote.Name.Name()
+	})
+}
+
+// price lists the payloads to fetch of a delta. Of the last in a chain, those
+// are only the ones for what the store lacks.
+func (p *planner) price(m *delta.Manifest) ([]v1.Descriptor, int64) {
+	if m.Target != p.img.Digest() {
+		all := m.Payloads(func(digest.Digest) bool { return true })
+		return all, m.Size() - m.Descriptor.Size - totalSize(all) + p.remaining(all...)
+	}
+	payloads := m.Payloads(p.lacks)
+	return payloads, p.remaining(payloads...)
+}
+
+// lacks reports whether a blob of the image has to be fetched or rebuilt.
+func (p *planner) lacks(blob digest.Digest) bool {
+	return slices.ContainsFunc(p.loose, func(d v1.Descriptor) bool { return d.Digest == blob }) ||
+		slices.ContainsFunc(p.img.Layers, func(l image.Layer) bool { return l.Digest == blob && !p.store.HasLayer(l.DiffID) })
+}
+
+// applyChain rebuilds the image through hops and adds it to the store. If it
+// fails, it returns the hop at which it did.
+func (p *planner) applyChain(ctx context.Context, hops []hop) (hop, error) {
+	base, err := p.store.Load(ctx, p.records[p.heldAs(hops[0].SourceID)])
+	if err != nil {
+		return hops[0], err
+	}
+	payloads := p.newPayloads(ctx, hops)
+	defer payloads.close()
+	// All of the metadata is checked before the first payload is paid for.
+	deltas := make([]*delta.Delta, len(hops))
+	for i, h := range hops {
+		if deltas[i], err = h.Load(ctx, payloads); err != nil {
+			return h, err
+		}
+	}
+	payloads.prefetch()
+	last := len(hops) - 1
+	for i, d := range deltas {
+		if base, err = d.Apply(ctx, delta.Base{Image: base}, p.store.Scratch()); err != nil {
+			return hops[i], err
+		}
+		defer base.Close()
+		if i < last {
+			if base, err = unpackVersion(ctx, p.store, base); err != nil {
+				return hops[i], err
+			}
+		}
+	}
+	return hops[last], p.add(ctx, p.rebuiltBy(base, hops[last]))
+}
+
+// rebuiltBy is the source of what a delta rebuilds. A blob that it carries
+// unchanged is the image's own, and is fetched and kept like any other.
+func (p *planner) rebuiltBy(applied *image.Image, h hop) image.Source {
+	tars, _ := applied.Source.(image.TarSource) // as that of every applied delta is
+	src := routeSource{TarSource: tars, remote: p.remote, whole: map[digest.Digest]bool{}, loose: map[digest.Digest]image.Source{}}
+	for _, payload := range h.payloads {
+		src.whole[payload.Digest] = true
+	}
+	for _, blob := range p.img.Loose {
+		src.loose[blob.Digest] = firstSource{applied.Source, p.remote}
+	}
+	return src
+}
