@@ -11,7 +11,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"go.podman.io/storage"
 )
@@ -48,8 +47,8 @@ func borrowedLayers(dir string) (ids []string, err error) {
 		return nil, err
 	}
 	if !slices.ContainsFunc(opts.GraphDriverOptions, func(option string) bool {
-		key, value, _ := strings.Cut(option, "=")
-		return strings.HasSuffix(key, "imagestore") && sameDir(value, dir)
+		additional, ok := additionalStore(option)
+		return ok && sameDir(additional, dir)
 	}) {
 		return nil, nil
 	}

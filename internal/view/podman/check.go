@@ -93,12 +93,14 @@ func (v *storeView) checkLayers(ctx context.Context, img *view.Image) ([]error, 
 	return faults, image.EachLayer(ctx, img.Layers, v.scratch.Workers(), func(ctx context.Context, i int, l image.Layer) error {
 		if !v.frameIntact(ids[:i+1]) {
 			faults[i] = errFrame
-		} else if faults[i] = c.plans[i].Verify(ctx, filepath.Join(v.dir, overlayDriver, ids[i], "diff")); faults[i] == nil {
+		} else if faults[i] = c.plans[i].Verify(ctx, v.diffDir(ids[i])); faults[i] == nil {
 			faults[i] = v.checkTarSplit(ctx, ids[i], l)
 		}
 		return ctx.Err()
 	})
 }
+
+func (v *storeView) diffDir(id string) string { return filepath.Join(v.dir, overlayDriver, id, "diff") }
 
 // frameIntact checks the top layer of chain: its record, its short link, and
 // its lists of the layers below.
@@ -150,16 +152,23 @@ func (v *storeView) Repair(ctx context.Context, img *view.Image) error {
 	if err != nil {
 		return err
 	}
+	ids := layerIDs(img.Image)
 	if broken := slices.Index(faults, errFrame); broken >= 0 {
-		if err := v.dropFrom(layerIDs(img.Image)[broken]); err != nil {
+		if err := v.dropFrom(ids[broken]); err != nil {
 			return err
 		}
 	}
 	var layers []int
 	absent := v.absentLayers(img.Image)
 	for i, fault := range faults {
-		if fault != nil || slices.Contains(absent, i) {
+		if slices.Contains(absent, i) {
 			layers = append(layers, i)
+		} else if fault != nil {
+			layers = append(layers, i)
+			// The library replaces only a directory that is there.
+			if err := disk.MkdirAll(v.diffDir(ids[i]), 0o700); err != nil {
+				return err
+			}
 		}
 	}
 	return v.put(ctx, img, layers)

@@ -10,13 +10,16 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
 	"go.podman.io/storage"
 	"go.podman.io/storage/pkg/unshare"
 	"go.podman.io/storage/types"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/view/podman/layerdir"
 )
 
@@ -39,6 +42,15 @@ func open(ctx context.Context, loc Location) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
+	logrus.SetOutput(libraryLog(func(line string) { progress.Debugf(ctx, "containers-storage: %s", line) }))
+	for i, option := range opts.GraphDriverOptions {
+		// The library knows a lock by its path, and refuses to have one path both
+		// read-only and writable in a process. An additional store may well be our
+		// own view, so it is read under another name.
+		if dir, ok := additionalStore(option); ok {
+			opts.GraphDriverOptions[i] = "imagestore=/proc/self/root" + dir
+		}
+	}
 	s := &session{}
 	if opts.RunRoot == "" { // it holds only what concerns mounts
 		if s.tempRunRoot, err = os.MkdirTemp("", "sheaf-run-"); err != nil {
@@ -56,6 +68,20 @@ func open(ctx context.Context, loc Location) (*session, error) {
 		return nil, errors.Join(fmt.Errorf("open containers-storage %s: %w", opts.GraphRoot, err), s.Close())
 	}
 	return s, nil
+}
+
+// libraryLog takes the library's remarks, which are not meant for our users.
+type libraryLog func(line string)
+
+func (log libraryLog) Write(p []byte) (int, error) {
+	log(strings.TrimSpace(string(p)))
+	return len(p), nil
+}
+
+// additionalStore returns the directory in a driver option that names one.
+func additionalStore(option string) (dir string, ok bool) {
+	key, dir, _ := strings.Cut(option, "=")
+	return dir, strings.HasSuffix(key, "imagestore") && filepath.IsAbs(dir)
 }
 
 // getStore returns once the store's locks have been free.

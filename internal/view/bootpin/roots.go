@@ -1,0 +1,58 @@
+package bootpin
+
+import (
+	"bytes"
+	"cmp"
+	"debug/pe"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/sheaf/sheaf/internal/format/bls"
+)
+
+// roots returns the root filesystems that the entry can boot.
+func (e entry) roots() ([]bls.Root, error) {
+	f, err := os.Open(e.path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	parsed, err := bls.Parse(f)
+	if err != nil {
+		return nil, err
+	}
+	cmdline := parsed.Options
+	if program := cmp.Or(parsed.UKI, parsed.EFI); program != "" {
+		embedded, err := embeddedCmdline(e.boot, program)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, fmt.Errorf("read the command line in %q: %w", program, err)
+		}
+		cmdline += " " + embedded
+	}
+	return cmdline.Roots()
+}
+
+// embeddedCmdline returns the command line of a unified kernel image. Other EFI
+// programs have none.
+func embeddedCmdline(boot, program string) (bls.Cmdline, error) {
+	f, err := os.OpenInRoot(boot, strings.TrimLeft(strings.ReplaceAll(program, `\`, "/"), "/"))
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	file, err := pe.NewFile(f)
+	if err != nil {
+		return "", err
+	}
+	section := file.Section(".cmdline")
+	if section == nil {
+		return "", nil
+	}
+	data, err := io.ReadAll(io.LimitReader(section.Open(), min(int64(section.VirtualSize), bls.MaxSize)))
+	data, _, _ = bytes.Cut(data, []byte{0})
+	return bls.Cmdline(data), err
+}

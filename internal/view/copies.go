@@ -1,0 +1,57 @@
+package view
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/settings"
+)
+
+// probe tries a reflink from the store to each view, which may be a link or a
+// mount that leads elsewhere. A view that would copy without leave is frozen.
+func (p *pass) probe(mark Mark) {
+	for _, m := range p.members {
+		dir := m.Dir()
+		if dir == "" {
+			continue
+		}
+		for _, err := os.Stat(dir); err != nil && dir != filepath.Dir(dir); _, err = os.Stat(dir) {
+			dir = filepath.Dir(dir)
+		}
+		// Any other failure, such as a full disk, will show if there is work to do.
+		err := disk.ProbeReflink(p.store.Pool().Dir(), dir)
+		m.Copies = errors.Is(err, disk.ErrNoReflink)
+		if m.frozen = m.Copies && mark.Unified != settings.UnifiedWithCopy; m.frozen {
+			m.fail(nil, fmt.Errorf("%s would be a second copy of every file, since there are %w; "+
+				"keep the store and its views on one XFS or btrfs filesystem, or accept that with `sheaf unify --allow-copy`", m.Dir(), err))
+		}
+	}
+}
+
+// admitCopies refuses copies that are not allowed, and tells the cost of those that are.
+func (p *pass) admitCopies(ctx context.Context) error {
+	var copying []Name
+	for _, m := range p.members {
+		if m.frozen {
+			return m.err
+		}
+		if m.Copies {
+			copying = append(copying, m.Name)
+		}
+	}
+	if len(copying) == 0 {
+		return nil
+	}
+	usage, err := p.store.Usage(ctx)
+	if err != nil {
+		return err
+	}
+	progress.Infof(ctx, "without reflinks, each of these views keeps its own copy of every image's files: %s; that is about %s each now, and more with each pull",
+		Join(copying), progress.Bytes(usage.Pool))
+	return nil
+}
