@@ -45,7 +45,7 @@ func Composefs(ctx context.Context, root *Inode, version Version) ([]byte, error
 		case n.Backing != nil:
 			n.redirect()
 		case n.Size > maxInlineContent:
-			return nil, n.fail(fmt.Errorf("a file of more than %d bytes needs a backing file", maxInlineContent))
+			return nil, n.unfit(fmt.Errorf("a file of more than %d bytes needs a backing file", maxInlineContent))
 		}
 	}
 	p, err := newPlan(nodes, placeInOrder)

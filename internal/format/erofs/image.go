@@ -46,7 +46,7 @@ func newPlan(nodes []*node, place func([]*node) int64) (*plan, error) {
 			p.blocks += n.blocks
 		}
 		if p.blocks > maxBlocks {
-			return nil, n.fail(fmt.Errorf("the image exceeds the limit of %d blocks", uint32(maxBlocks)))
+			return nil, n.unfit(fmt.Errorf("the image exceeds the limit of %d blocks", uint32(maxBlocks)))
 		}
 	}
 	return p, nil

@@ -43,7 +43,15 @@ func (n *node) path() string {
 	return path.Join(n.parent.path(), n.name)
 }
 
-func (n *node) fail(err error) error { return fmt.Errorf("%q: %w", n.path(), err) }
+// UnfitError says that a file passes a limit of the format, or makes no sense.
+type UnfitError struct {
+	Path  string
+	Cause error
+}
+
+func (e *UnfitError) Error() string { return fmt.Sprintf("%q: %v", e.Path, e.Cause) }
+
+func (n *node) unfit(cause error) error { return &UnfitError{n.path(), cause} }
 
 // holds reports whether e, an entry of n, is the first place of its inode.
 func (n *node) holds(e entry) bool { return e.node.parent == n && e.node.name == e.name }
@@ -60,7 +68,7 @@ func copyTree(root *Inode) (*node, error) {
 
 func (n *node) fill(seen map[*Inode]*node) error {
 	if err := n.check(); err != nil {
-		return n.fail(err)
+		return n.unfit(err)
 	}
 	n.Xattrs = slices.Clone(n.Xattrs)
 	if n.fileType() != typeDir {
@@ -70,7 +78,7 @@ func (n *node) fill(seen map[*Inode]*node) error {
 	n.entries = append(make([]entry, 0, len(n.Children)+2), entry{".", n}, entry{"..", n.parent})
 	for _, name := range slices.Sorted(maps.Keys(n.Children)) {
 		if name == "" || name == "." || name == ".." || len(name) > maxName || strings.ContainsAny(name, "/\x00") {
-			return n.fail(fmt.Errorf("%.300q cannot be the name of a file", name))
+			return n.unfit(fmt.Errorf("%.300q cannot be the name of a file", name))
 		}
 		inode := n.Children[name]
 		child := seen[inode]
@@ -81,7 +89,7 @@ func (n *node) fill(seen map[*Inode]*node) error {
 				return err
 			}
 		} else if child.fileType() == typeDir {
-			return child.fail(errors.New("a directory cannot have two names"))
+			return child.unfit(errors.New("a directory cannot have two names"))
 		}
 		if child.fileType() == typeDir {
 			n.links++

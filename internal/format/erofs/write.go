@@ -64,7 +64,7 @@ func (p *plan) writeBatch(ctx context.Context, out Output, nodes []*node) error 
 		record := area[n.offset-start : n.end()-start]
 		head := n.appendXattrs(n.appendInode(record[:0]), p.xattrsAt%BlockSize)
 		if err := n.writeData(out, record[len(head):]); err != nil {
-			return n.fail(err)
+			return fmt.Errorf("%q: %w", n.path(), err)
 		}
 	}
 	_, err := out.WriteAt(area, start)

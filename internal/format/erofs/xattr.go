@@ -69,7 +69,7 @@ func shareXattrs(nodes []*node) ([]byte, error) {
 	for _, n := range nodes {
 		for _, x := range n.Xattrs {
 			if _, rest := x.split(); x.Name == "" || len(rest) > maxName || len(x.Value) > maxXattrValue {
-				return nil, n.fail(fmt.Errorf("xattr %.64q needs a name of 1 to %d bytes and a value of at most %d", x.Name, maxName, maxXattrValue))
+				return nil, n.unfit(fmt.Errorf("xattr %.64q needs a name of 1 to %d bytes and a value of at most %d", x.Name, maxName, maxXattrValue))
 			}
 			if uses[x]++; uses[x] == 2 {
 				repeated = append(repeated, x)
@@ -96,7 +96,7 @@ func shareXattrs(nodes []*node) ([]byte, error) {
 			}
 		}
 		if n.xattrSize() > maxXattrArea {
-			return nil, n.fail(fmt.Errorf("its xattrs exceed the limit of %d bytes", maxXattrArea))
+			return nil, n.unfit(fmt.Errorf("its xattrs exceed the limit of %d bytes", maxXattrArea))
 		}
 	}
 	return table, nil

@@ -1,0 +1,167 @@
+package composefs
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
+)
+
+// locked runs fn while no other process adds or drops composefs images.
+func locked(ctx context.Context, s *store.Store, fn func() error) error {
+	lock, err := s.LockKeys(ctx, "the composefs images", "composefs")
+	if err != nil {
+		return err
+	}
+	defer lock.Unlock()
+	return fn()
+}
+
+// Put stores b, the composefs image of img under rules, durably. It enables
+// fs-verity on it and on its objects, and reports whether the filesystem could.
+// A damaged copy is replaced.
+func Put(ctx context.Context, s *store.Store, img *image.Image, rules Rules, b *Built) (sealed bool, err error) {
+	err = locked(ctx, s, func() error {
+		sealed, err = put(ctx, s, img, rules, b)
+		return err
+	})
+	return sealed, err
+}
+
+func put(ctx context.Context, s *store.Store, img *image.Image, rules Rules, b *Built) (sealed bool, err error) {
+	if checkStored(ctx, s, img, rules, b.Digest) != nil {
+		if err := (ref{img.ID(), rules, b.Digest}).write(s.Pool()); err != nil {
+			return false, err
+		}
+		// This syncs the filesystem, and so the ref, before it links the image.
+		if _, err := s.AddComposefsImage(ctx, bytes.NewReader(b.Bytes), int64(len(b.Bytes))); err != nil {
+			return false, err
+		}
+	}
+	return b.seal(ctx, s.Pool())
+}
+
+// checkStored fails unless the ref, the link and the object are all as put leaves them.
+func checkStored(ctx context.Context, s *store.Store, img *image.Image, rules Rules, want fsverity.Digest) error {
+	path := refPath(s.Pool(), img.ID(), rules)
+	if have, err := readRef(path); err != nil {
+		return err
+	} else if have != want {
+		return fmt.Errorf("it is recorded as composefs image %.12s, and should be %.12s", have, want)
+	}
+	if err := s.Pool().VerifyObject(ctx, want, nil); err != nil {
+		return err
+	}
+	object, err := os.Stat(s.Pool().ObjectPath(want))
+	if err != nil {
+		return err
+	}
+	if linked, err := os.Stat(path); err != nil || !os.SameFile(object, linked) {
+		return fmt.Errorf("the link to composefs image %.12s is missing or wrong", want)
+	}
+	return nil
+}
+
+// Digest returns the digest of an image's plain composefs image. It writes
+// nothing, and calls load only if the store has no record of it.
+func Digest(ctx context.Context, s *store.Store, img *image.Image, load func() (*tree.Tree, error)) (fsverity.Digest, error) {
+	if d, err := readRef(refPath(s.Pool(), img.ID(), Plain)); err == nil {
+		return d, nil
+	}
+	b, err := loadAndBuild(ctx, s, load, Plain)
+	if err != nil {
+		return fsverity.Digest{}, err
+	}
+	return b.Digest, nil
+}
+
+func loadAndBuild(ctx context.Context, s *store.Store, load func() (*tree.Tree, error), rules Rules) (*Built, error) {
+	t, err := load()
+	if err != nil {
+		return nil, err
+	}
+	return Build(ctx, t, rules, s.Pool().Algorithm())
+}
+
+// Mounted describes a mount.
+type Mounted struct {
+	Dir    string `json:"dir"`
+	Digest string `json:"composefs_digest"`
+	// Verity says that the kernel checks everything that is read.
+	Verity bool `json:"verity"`
+}
+
+// Mount mounts an image of the store on dir, read-only, nosuid and nodev. The
+// image is pinned for as long as it is mounted.
+func Mount(ctx context.Context, s *store.Store, img *image.Image, dir string) (m Mounted, err error) {
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		return m, fmt.Errorf("%s is not a directory; make it first", dir)
+	}
+	if os.Geteuid() != 0 {
+		return m, errors.New("only root can mount; others can use `sheaf export`")
+	}
+	b, err := loadAndBuild(ctx, s, func() (*tree.Tree, error) { return s.Tree(ctx, img) }, Plain)
+	if err != nil {
+		return m, err
+	}
+	mount := cfsmount.Image{Path: s.Pool().ImagePath(b.Digest), Digest: b.Digest, Objects: s.Pool().ObjectsDir()}
+	why := fmt.Errorf("the store's filesystem has %w", disk.ErrNoVerity)
+	// The lock keeps the ref, through which the pin is found, until the mount does.
+	err = locked(ctx, s, func() (err error) {
+		if mount.Verity, err = put(ctx, s, img, Plain, b); err != nil {
+			return err
+		}
+		if err = mount.Mount(dir); !errors.Is(err, cfsmount.ErrOldKernel) {
+			return err
+		}
+		mount.Verity, why = false, cfsmount.ErrOldKernel
+		return mount.Mount(dir)
+	})
+	if err == nil && !mount.Verity {
+		progress.Infof(ctx, "%v, so files are not verified as they are read; `sheaf fsck` checks them", why)
+	}
+	return Mounted{Dir: dir, Digest: b.Digest.String(), Verity: mount.Verity}, err
+}
+
+// Pins lists the images that are mounted.
+func Pins(s *store.Store) (pins []store.Pin, err error) {
+	refs, _, err := readRefs(s.Pool())
+	if err != nil || len(refs) == 0 {
+		return nil, err
+	}
+	records, err := s.Records()
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range refs {
+		mounted, err := cfsmount.InUse(s.Pool().ObjectPath(r.image))
+		if err != nil {
+			return nil, err
+		}
+		for _, record := range records {
+			if mounted && record.ID() == r.id {
+				pins = append(pins, store.Pin{Manifest: record.Digest(), Holder: fmt.Sprintf("mounted composefs image %.12s", r.image)})
+			}
+		}
+	}
+	return pins, nil
+}
+
+// Release lets a prune take the composefs images of all but the kept images.
+// The caller holds the store exclusively.
+func Release(s *store.Store, kept []store.Record) error {
+	_, err := dropRefs(s.Pool(), func(r ref) bool {
+		return !slices.ContainsFunc(kept, func(k store.Record) bool { return k.ID() == r.id })
+	})
+	return err
+}
