@@ -51,7 +51,9 @@ var isolated = []string{"--network=none", "--ulimit=nofile=1024:1024", "--ulimit
 // Exec runs a command in a new container of an image that podman has already.
 func (p *Podman) Exec(image string, command ...string) string {
 	p.t.Helper()
-	return p.Run(slices.Concat([]string{"run", "--rm", "--pull=never"}, isolated, []string{image}, command)...)
+	// With --rm and an additional store, podman 4.3 sits out a timeout of 20 seconds.
+	defer p.Run("rm", "exec")
+	return p.Run(slices.Concat([]string{"run", "--name=exec", "--pull=never"}, isolated, []string{image}, command)...)
 }
 
 // Create makes a container and returns its ID.

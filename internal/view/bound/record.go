@@ -72,6 +72,8 @@ func read(s *store.Store, host digest.Digest) ([]Binding, error) {
 type Link struct {
 	Binding
 	Host store.Record
+	// standIn says that the host's record does not have Manifest yet.
+	standIn bool
 }
 
 // Links returns the bindings of hosts. For a name that has not been pulled for
@@ -100,7 +102,7 @@ func Links(s *store.Store, hosts []store.Record) ([]Link, error) {
 				b.Manifest = ""
 			}
 			if isHost {
-				links = append(links, Link{b, r})
+				links = append(links, Link{Binding: b, Host: r})
 			}
 		}
 	}
@@ -112,6 +114,7 @@ func Links(s *store.Store, hosts []store.Record) ([]Link, error) {
 		if named, err := s.Lookup(l.Name); err == nil {
 			links[i].Manifest = named.Digest()
 		}
+		links[i].standIn = links[i].Manifest != ""
 	}
 	return links, nil
 }
@@ -125,6 +128,30 @@ func Pins(s *store.Store, hosts []store.Record) (pins []store.Pin, err error) {
 		}
 	}
 	return pins, err
+}
+
+// Settle records the stand-ins of hosts, which then no longer depend on a name
+// or on another host.
+func Settle(s *store.Store, hosts []store.Record) error {
+	links, err := Links(s, hosts)
+	if err != nil {
+		return err
+	}
+	for _, host := range hosts {
+		var bindings []Binding
+		changed := false
+		for _, l := range links {
+			if l.Host.Digest() == host.Digest() {
+				bindings, changed = append(bindings, l.Binding), changed || l.standIn
+			}
+		}
+		if changed {
+			if err := Write(s, host.Digest(), bindings); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // Retain removes the records of all hosts but the kept. The caller holds the
