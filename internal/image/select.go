@@ -23,6 +23,9 @@ const (
 // ref.name has only the tag.
 const annotationFullName = "io.containerd.image.name"
 
+// ErrNoPlatform says that there are images, but none for the wanted platform.
+var ErrNoPlatform = errors.New("it has no image")
+
 // choice is a manifest that may be the wanted image.
 type choice struct {
 	desc     v1.Descriptor
@@ -187,7 +190,7 @@ func (s *selector) choose(ctx context.Context, platform Platform) (choice, error
 		}
 		return first, nil
 	}
-	return choice{}, fmt.Errorf("it has no image for %s; choose with --platform: %s", want, describeChoices(s.choices))
+	return choice{}, fmt.Errorf("%w for %s; choose with --platform: %s", ErrNoPlatform, want, describeChoices(s.choices))
 }
 
 func describeChoices(choices []choice) string {

@@ -96,3 +96,17 @@ func (r *reader) Read(p []byte) (int, error) {
 	r.task.Add(int64(n))
 	return n, err
 }
+
+// Writer counts what is written to w towards task.
+func Writer(task Task, w io.Writer) io.Writer { return taskWriter{task, w} }
+
+type taskWriter struct {
+	task Task
+	w    io.Writer
+}
+
+func (w taskWriter) Write(p []byte) (int, error) {
+	n, err := w.w.Write(p)
+	w.task.Add(int64(n))
+	return n, err
+}

@@ -14,6 +14,9 @@ import (
 // strictVariable, when set, turns a skip for a missing Debian package into a failure.
 const strictVariable = "SHEAF_TEST_STRICT"
 
+// Strict reports whether Debian's packages are meant to be installed.
+func Strict() bool { return os.Getenv(strictVariable) != "" }
+
 // Need skips the test unless these programs from Debian's packages are on PATH.
 // Where the packages are meant to be installed, as in CI, it fails instead.
 func Need(t testing.TB, programs ...string) {
@@ -29,7 +32,7 @@ func Need(t testing.TB, programs ...string) {
 // it where the packages are meant to be installed.
 func Missing(t testing.TB, reason string) {
 	t.Helper()
-	if os.Getenv(strictVariable) != "" {
+	if Strict() {
 		t.Fatalf("%s, and %s is set", reason, strictVariable)
 	}
 	t.Skip(reason)
