@@ -1,0 +1,43 @@
+package cli
+
+import (
+	"context"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+)
+
+func init() { register(newExportCommand) }
+
+func newExportCommand(a *app) *cobra.Command {
+	var format, output string
+	var opts engine.OpenOptions
+	cmd := &cobra.Command{
+		Use: "export IMAGE -o FILE", GroupID: groupImages, Args: arguments,
+		Short: "Write an image's merged filesystem",
+		Long: `Write an image's filesystem, with its layers merged: as one tar, as a composefs
+image that refers to the pool, or as a whole EROFS filesystem. The same image
+always gives the same bytes.`,
+		Example: `  sheaf export os:stable -o - | tar -tv
+  sheaf export os:stable --format erofs -o root.erofs`,
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			if err := a.claimStdout(output); err != nil {
+				return err
+			}
+			result, err := e.Export(ctx, args[0], format, output, opts)
+			if err != nil {
+				return err
+			}
+			return report(a, result, func(io.Writer) {})
+		}),
+	}
+	formats := append([]string{"tar"}, slices.DeleteFunc(engine.ExportFormats(), func(f string) bool { return f == "tar" })...)
+	cmd.Flags().Var(choice(&format, formats...), "format", "write this format: "+strings.Join(formats, ", "))
+	outputFlag(cmd, &output, "write this `FILE`; - is standard output")
+	openFlags(cmd, &opts)
+	return cmd
+}

@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+)
+
+func init() { register(newFsckCommand) }
+
+func newFsckCommand(a *app) *cobra.Command {
+	var repair bool
+	var opts engine.OpenOptions
+	cmd := &cobra.Command{
+		Use: "fsck", GroupID: groupStore, Args: arguments,
+		Short:   "Verify everything in the store",
+		Long:    "Verify every blob and object and replay every layer. The exit status is 1 if damage is found and remains.",
+		Example: "  sheaf fsck --repair",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			result, err := e.Fsck(ctx, repair, opts)
+			if err != nil {
+				return err
+			}
+			err = report(a, result, func(w io.Writer) {
+				printProblems(w, "repaired", result.Repaired)
+				printProblems(w, "damaged", result.Problems)
+				fmt.Fprintf(w, "Checked %s, %s, %s and %s: %s\n", progress.Count(result.Images, "image"), progress.Count(result.Layers, "layer"),
+					progress.Count(result.Blobs, "blob"), progress.Count(result.Objects, "object"), progress.Count(len(result.Problems), "problem"))
+			})
+			switch {
+			case err != nil || len(result.Problems) == 0:
+				return err
+			case repair:
+				return fmt.Errorf("could not repair %s; pull or load the affected images again, or remove them", progress.Count(len(result.Problems), "problem"))
+			}
+			return fmt.Errorf("found %s; run `sheaf fsck --repair`", progress.Count(len(result.Problems), "problem"))
+		}),
+	}
+	cmd.Flags().BoolVar(&repair, "repair", false, "mend what is damaged, fetching only the layers that the store cannot rebuild")
+	tlsFlag(cmd, &opts.Insecure)
+	return cmd
+}
+
+func printProblems(w io.Writer, state string, problems []store.Problem) {
+	for _, p := range problems {
+		line := state + ": " + p.Detail
+		if len(p.Images) > 0 {
+			line += " (affects " + strings.Join(p.Images, ", ") + ")"
+		}
+		fmt.Fprintln(w, progress.Printable(line))
+	}
+}

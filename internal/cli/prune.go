@@ -1,0 +1,46 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+)
+
+func init() { register(newPruneCommand) }
+
+func newPruneCommand(a *app) *cobra.Command {
+	var opts engine.PruneOptions
+	cmd := &cobra.Command{
+		Use: "prune", GroupID: groupStore, Args: arguments,
+		Short: "Free what no name or pin reaches",
+		Long: `Free what no name or pin reaches. VMs, snapshots, mounts, boot entries and the
+bound images of what stays are pins.`,
+		Example: "  sheaf prune --blobs --dry-run",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			result, err := e.Prune(ctx, opts)
+			if err != nil {
+				return err
+			}
+			removed, freed := "Removed", "Freed"
+			if result.DryRun {
+				removed, freed = "Would remove", "Would free"
+			}
+			return report(a, result, func(w io.Writer) {
+				for _, s := range result.Images {
+					fmt.Fprintln(w, removed, image.Short(s.Digest), namesOrNone(s.Names))
+				}
+				fmt.Fprintf(w, "%s %s (%s, %s)\n", freed, progress.Bytes(result.Bytes), progress.Count(result.Blobs, "blob"), progress.Count(result.Objects, "object"))
+			})
+		}),
+	}
+	cmd.Flags().BoolVar(&opts.All, "all", false, "remove named images too, unless they are pinned")
+	cmd.Flags().BoolVar(&opts.Blobs, "blobs", false, "also drop the compressed layers that the pool can replay")
+	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "only say what would be removed")
+	return cmd
+}

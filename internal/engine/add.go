@@ -1,0 +1,88 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+)
+
+// AddOptions says how an image enters the store.
+type AddOptions struct {
+	// Names replace those that the source gives the image.
+	Names []string
+	// KeepBlobs, if not nil, overrides the setting.
+	KeepBlobs *bool
+}
+
+// Added says what entered the store.
+type Added struct {
+	Digest digest.Digest `json:"digest"`
+	ID     digest.Digest `json:"id"`
+	// Names are those given now; the image may have more.
+	Names     []string `json:"names"`
+	Layers    int      `json:"layers"`
+	NewLayers int      `json:"new_layers"`
+	NewFiles  int      `json:"new_files"`
+	NewBytes  int64    `json:"new_bytes"`
+}
+
+// Add puts an open image into the store, and brings the views in step.
+func (e *Engine) Add(ctx context.Context, img *image.Image, opts AddOptions) (Added, error) {
+	st, err := e.Store(ctx)
+	if err != nil {
+		return Added{}, err
+	}
+	add := e.storeOptions(ctx, img, opts)
+	added, err := st.Add(ctx, img, add)
+	if err != nil {
+		return Added{}, fmt.Errorf("store %s: %w", img, err)
+	}
+	return describeAdded(img, add.Names, added), e.changed(ctx, st)
+}
+
+func (e *Engine) storeOptions(ctx context.Context, img *image.Image, opts AddOptions) store.AddOptions {
+	add := store.AddOptions{Names: opts.Names, KeepBlobs: e.Settings.KeepBlobs}
+	if opts.KeepBlobs != nil {
+		add.KeepBlobs = *opts.KeepBlobs
+	}
+	if len(add.Names) == 0 {
+		add.Names = slices.DeleteFunc(slices.Clone(img.Names), func(name string) bool {
+			err := image.CheckName(name)
+			if err != nil {
+				progress.Warnf(ctx, "not using the name that the source gives: %v", err)
+			}
+			return err != nil
+		})
+	}
+	return add
+}
+
+func describeAdded(img *image.Image, names []string, added store.Added) Added {
+	return Added{
+		Digest: img.Digest(), ID: img.ID(), Names: append([]string{}, names...),
+		Layers: len(img.DistinctLayers()), NewLayers: len(added.Fetched), NewFiles: added.Pool.Objects, NewBytes: added.Pool.Bytes,
+	}
+}
+
+// Load stores an image from an archive or layout; "-" is standard input.
+func (e *Engine) Load(ctx context.Context, input string, platform image.Platform, opts AddOptions) (Added, error) {
+	st, err := e.Store(ctx)
+	if err != nil {
+		return Added{}, err
+	}
+	if image.ParseRef(input).Transport == image.NoTransport && !spelledAsPath(input) {
+		input = "./" + input
+	}
+	img, err := e.OpenImage(ctx, input, OpenOptions{Platform: platform, Scratch: st.Scratch()})
+	if err != nil {
+		return Added{}, err
+	}
+	defer img.Close()
+	return e.Add(ctx, img, opts)
+}

@@ -1,0 +1,56 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/sheaf/sheaf/internal/format/text"
+	"github.com/sheaf/sheaf/internal/tree"
+)
+
+// Change is a path at which two images differ.
+type Change struct {
+	// Path is absolute, and escaped by text.Escape.
+	Path string `json:"path"`
+	// Change is "added", "removed" or "modified".
+	Change string `json:"change"`
+	// What lists what was modified.
+	What    []string `json:"what"`
+	OldSize int64    `json:"old_size"`
+	NewSize int64    `json:"new_size"`
+}
+
+// Diff compares the filesystems of two images.
+func (e *Engine) Diff(ctx context.Context, before, after string, mtime bool, opts OpenOptions) ([]Change, error) {
+	opts.Scratch = e.Scratch(ctx, "")
+	var trees [2]*tree.Tree
+	for i, reference := range []string{before, after} {
+		img, err := e.OpenImage(ctx, reference, opts)
+		if err != nil {
+			return nil, err
+		}
+		defer img.Close()
+		if trees[i], err = img.Tree(ctx, opts.Scratch); err != nil {
+			return nil, fmt.Errorf("read %s: %w", img, err)
+		}
+	}
+	found, err := tree.Diff(ctx, trees[0], trees[1], mtime)
+	if err != nil {
+		return nil, fmt.Errorf("compare %s with %s: %w", before, after, err)
+	}
+	changes := make([]Change, len(found))
+	for i, c := range found {
+		changes[i] = Change{Path: "/" + text.Escape(c.Path), Change: "modified", What: append([]string{}, c.What...)}
+		if c.Old == nil {
+			changes[i].Change = "added"
+		} else {
+			changes[i].OldSize = c.Old.Size()
+		}
+		if c.New == nil {
+			changes[i].Change = "removed"
+		} else {
+			changes[i].NewSize = c.New.Size()
+		}
+	}
+	return changes, nil
+}
