@@ -17,7 +17,7 @@ func CommonPrefix(a, b []byte) int {
 }
 
 // lookahead is the stretch over which diagonals are compared before one is tried.
-const lookahead = 48
+const lookahead = 32
 
 // agreement counts the equal bytes among the first lookahead of a and b.
 func agreement(a, b []byte) int {

@@ -5,15 +5,16 @@ type cost int64
 
 const bit cost = 16
 
-var (
-	costEqual      cost = 1
-	costBreak           = 5 * bit // the first differing byte after equal ones
-	costKnownDiff       = 2 * bit // a difference seen lately, as moved addresses give
-	costNewDiff         = 9 * bit
-	costGuessed         = 1 * bit // new data that its context predicts
-	costUnguessed       = 6 * bit
-	costNewDataRun      = 16 * bit
-	costOtherFile       = 24 * bit
+// The prices, fitted to what zstd makes of programs, libraries and text.
+const (
+	costEqual      = bit / 16
+	costBreak      = 5 * bit / 2 // the first differing byte after equal ones
+	costKnownDiff  = 3 * bit / 4 // a difference seen lately, as moved addresses give
+	costNewDiff    = 9 * bit
+	costGuessed    = 1 * bit // new data that its context predicts
+	costUnguessed  = 6 * bit
+	costNewDataRun = 16 * bit // the part of a span's price that is due for new data after it
+	costOtherFile  = 24 * bit
 )
 
 // diffModel prices the differences along one diagonal.

@@ -33,7 +33,7 @@ func (s Span) End() int64 { return s.Target + s.Len }
 // value suits a format whose output goes through a general compressor.
 type Options struct {
 	// SpanBits is what one more span costs. A lower price gives more and
-	// shorter spans. Zero means 56.
+	// shorter spans. Zero means 76.
 	SpanBits int
 	// Memory bounds the bytes that [AlignFiles] and [Survey.Align] hold,
 	// roughly. Zero means 256 MiB.
@@ -41,7 +41,7 @@ type Options struct {
 }
 
 const (
-	defaultSpanBits = 56
+	defaultSpanBits = 76
 	defaultMemory   = 256 << 20
 )
 

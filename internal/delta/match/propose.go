@@ -1,12 +1,10 @@
 package match
 
-var (
+const (
 	// candidates is how many places of one seed are compared.
-	candidates = 12
+	candidates = 16
 	// minAgreement is the least agreement for which a diagonal is tried.
-	minAgreement = 16
-	// margin is by how much it must beat those that are being followed.
-	margin = 2
+	minAgreement = 12
 	// retryEvery is how often the recent diagonals are looked at again. They
 	// carry the search through tables in which no seed survives.
 	retryEvery = 8
@@ -33,16 +31,14 @@ func (s *search) propose() {
 	bar := min(minAgreement, len(ahead)) - 1
 	for i := range s.routes {
 		r := &s.routes[i]
-		bar = max(bar, agreement(ahead, r.data[s.at+r.shift:])+margin)
-	}
-	if bar >= lookahead {
-		return
+		// A tie is worth trying: its differences may be more regular.
+		bar = max(bar, agreement(ahead, r.data[s.at+r.shift:])-1)
 	}
 	winner := diagonal{source: newData}
 	if retry {
 		for _, d := range s.recent {
 			if data, offset := x.sources[d.source], s.at+d.shift; offset >= 0 && offset < len(data) {
-				if n := agreement(ahead, data[offset:]); n > bar {
+				if n := agreement(ahead, data[offset:]); n > bar && !s.follows(d) {
 					bar, winner = n, d
 				}
 			}
@@ -59,14 +55,24 @@ func (s *search) propose() {
 				continue
 			}
 			distance := max(int64(place)-expected, expected-int64(place))
-			if n := agreement(ahead, data); n > bar || n == bar && distance < nearest {
-				bar, winner, nearest = n, diagonal{source, offset - s.at}, distance
+			d := diagonal{source, offset - s.at}
+			if n := agreement(ahead, data); (n > bar || n == bar && distance < nearest) && !s.follows(d) {
+				bar, winner, nearest = n, d, distance
 			}
 		}
 	}
 	if winner.source != newData {
 		s.follow(winner)
 	}
+}
+
+func (s *search) follows(d diagonal) bool {
+	for i := range s.routes {
+		if s.routes[i].leg.diagonal == d {
+			return true
+		}
+	}
+	return false
 }
 
 // follow adds a route along d, leaving the best path wherever that is cheapest.
