@@ -1,0 +1,154 @@
+package patch
+
+import (
+	"context"
+	"math/bits"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/cm"
+	"github.com/sheaf/sheaf/internal/delta/dense/refs"
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+)
+
+// Once a repeat has held for this long, one flag says that it goes on.
+const longRepeat = 32
+
+// literalModel codes new data, in parts of one class each.
+type literalModel struct {
+	control, c *rangecode.Coder
+	regions    []refs.Region // the encoder's, from the current one on
+	class      refs.Class
+	classes    [refs.Classes][refs.Classes]rangecode.Prob
+	whole      rangecode.Prob
+	length     rangecode.Number
+	phase      [32]rangecode.Prob
+
+	bytes   *cm.Bytes
+	repeats *cm.Repeats
+	goesOn  [refs.Classes][18][256]rangecode.Prob
+	word    [2]uint32 // hashes of this word of text and the last
+	agreed  uint8     // whether the last bytes were those that the source goes on with
+	buffer  []byte
+}
+
+func (m *literalModel) init(control, c *rangecode.Coder, scale int) {
+	m.control, m.c = control, c
+	m.bytes = cm.NewBytes(scale, int(refs.Classes))
+	m.repeats = cm.NewRepeats(scale - 1)
+	m.buffer = make([]byte, checkEvery)
+}
+
+// code codes target[from:to]. follows is how the last run's source goes on.
+func (m *literalModel) code(ctx context.Context, target []byte, from, to int, follows []byte) error {
+	c := m.control
+	for from < to {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		region := m.regionAt(from, to)
+		length := uint64(min(to-from, checkEvery))
+		if most := length; !c.Bit(&m.whole, region.End-from >= int(most)) {
+			if length = c.Number(&m.length, uint64(region.End-from)); length == 0 || length > most {
+				return damaged("new data past the end")
+			}
+		}
+		m.class = refs.Class(c.Tree(m.classes[m.class][:], int(region.Class)))
+		phase := from % 4
+		if m.class == refs.Relocations || m.class == refs.Symbols {
+			phase = (from + c.Tree(m.phase[:], (record-region.Start%record)%record)) % record
+		}
+		m.codePart(target, from, from+int(length), phase, follows)
+		from, follows = from+int(length), follows[min(int(length), len(follows)):]
+	}
+	return nil
+}
+
+// regionAt returns the encoder's region that holds from.
+func (m *literalModel) regionAt(from, to int) refs.Region {
+	for len(m.regions) > 0 && m.regions[0].End <= from {
+		m.regions = m.regions[1:]
+	}
+	switch {
+	case len(m.regions) == 0:
+		return refs.Region{Start: from, End: to}
+	case m.regions[0].Start > from:
+		return refs.Region{Start: from, End: m.regions[0].Start}
+	}
+	return m.regions[0]
+}
+
+func (m *literalModel) codePart(target []byte, from, to, phase int, follows []byte) {
+	part := m.buffer[:to-from]
+	if !m.c.Decoding() {
+		copy(part, target[from:to])
+		filter(m.class, part, target, from, phase, true)
+	}
+	if m.class == refs.Noise {
+		for i, b := range part {
+			part[i] = byte(m.c.Raw(8, uint64(b)))
+		}
+	} else {
+		// The bytes before the part are its first context.
+		recent := uint64(bits.ReverseBytes32(before(target, from)))
+		m.agreed = 0
+		for i, b := range part {
+			var old cm.Guess
+			if i < len(follows) {
+				old = cm.Guess{Byte: follows[i], Trust: 1 + m.agreed&15 + 16*uint8(min(i, 2))}
+			}
+			b = m.codeByte(b, recent, uint32(phase+i), old)
+			part[i], recent = b, recent<<8|uint64(b)
+			m.agreed = m.agreed<<1 | uint8(rangecode.Int(b == old.Byte))
+			m.repeats.Add(b)
+		}
+	}
+	if m.c.Decoding() {
+		filter(m.class, part, target, from, phase, false)
+		copy(target[from:], part)
+	}
+}
+
+func (m *literalModel) codeByte(b byte, recent uint64, column uint32, old cm.Guess) byte {
+	guess := m.repeats.Guess()
+	if n := m.repeats.Length(); n >= longRepeat {
+		if m.c.Bit(&m.goesOn[m.class][bits.Len(uint(n))][guess.Byte], b == guess.Byte) {
+			return guess.Byte
+		}
+		guess.Trust = cm.Trusts - 1
+	}
+	class, last := uint32(m.class), uint32(recent)
+	six := cm.Hash(last, uint32(recent>>32)&0xffff)
+	p := cm.Prediction{Set: int(class), Direct: byte(last), Guesses: [2]cm.Guess{guess, old}}
+	switch back := m.repeats.Back; m.class {
+	case refs.Text:
+		m.noteLetter(byte(last))
+		p.Contexts = cm.Contexts{last << 16, last << 8, cm.Hash(last, 4), six, m.word[0] + last<<24, cm.Hash(m.word[0]+last<<24, m.word[1])}
+	case refs.Relocations, refs.Symbols:
+		column %= record
+		above, first := uint32(back(record)), uint32(back(column))
+		p.Direct = byte(column)
+		p.Contexts = cm.Contexts{
+			cm.Hash(column, last&0xff), cm.Hash(column, above|last<<24), cm.Hash(column, above|uint32(back(2*record))<<8|last<<24),
+			cm.Hash(column, first|last<<16), cm.Hash(column, six), cm.Hash(column|uint32(back(8))<<8, uint32(back(4))|uint32(back(12))<<8|last<<16),
+		}
+	case refs.Words, refs.ARM64:
+		column = column%4 | class<<2
+		p.Contexts = cm.Contexts{
+			cm.Hash(column, last&0xff), cm.Hash(column, last&0xffff), cm.Hash(column, last&0xffffff), cm.Hash(column, six),
+			cm.Hash(column, last&0xff0000ff|uint32(back(8))<<8), cm.Hash(column, uint32(back(12))|last<<24|uint32(back(24))<<8),
+		}
+	case refs.X86:
+		p.Contexts = cm.Contexts{last << 24, last<<16 | 1, last<<8 | 1, cm.Hash(last, 1), six, cm.Hash(last&0xffff00, 2)}
+	default:
+		p.Contexts = cm.Contexts{last<<24 | column%8<<8, last<<16 | 2, last<<8 | 2, cm.Hash(last, 3), six, cm.Hash(last>>24|uint32(back(8))<<8, column%4)}
+	}
+	return m.bytes.Code(m.c, &p, b)
+}
+
+func (m *literalModel) noteLetter(b byte) {
+	switch {
+	case (b|0x20)-'a' < 26 || b >= 0x80:
+		m.word[0] = cm.Hash(m.word[0]+1, uint32(b|0x20))
+	case m.word[0] != 0:
+		m.word = [2]uint32{0, m.word[0]}
+	}
+}

@@ -1,0 +1,169 @@
+// Package refs owns the finding of references in programs: the 32-bit words
+// that change only because something else moved. They are branch displacements,
+// pointers, relocation and symbol entries, and BTF type ids and string offsets.
+//
+// Both sides of a delta scan the old file, so [Scan] is part of the format. It
+// is a guess and needs no trust: a word wrongly taken for a reference costs a
+// little size, and a file that is not understood simply has none.
+package refs
+
+import (
+	"encoding/binary"
+	"slices"
+)
+
+// A Kind says how a word follows its target.
+type Kind uint8
+
+// The kinds before BaseName have an offset in the file as their key.
+const (
+	Call     Kind = iota // x86 call or jmp displacement
+	Jump                 // x86 conditional jump displacement
+	Operand              // x86 RIP-relative displacement
+	Relative             // a distance from the word itself, in data
+	Pointer              // the low half of an address
+	Place                // where a relocation applies
+	Addend
+	Value    // a symbol's value
+	Symbol   // a symbol's index
+	Name     // an offset in a string table
+	Offset   // an offset from some other base
+	Branch   // arm64 B or BL
+	Page     // arm64 ADRP
+	PageByte // arm64 ADD, LDR or STR with the rest of an ADRP's address
+	BaseName // a BTF string of the kernel, named from a module
+	BaseType // a BTF type of the kernel, named from a module
+	Type     // a BTF type of this file
+	Checksum // a symbol version
+	Step     // a member of a rising series, with no known target
+	Kinds
+)
+
+// Placed reports whether the key of k is an offset in the file.
+func (k Kind) Placed() bool { return k < BaseName }
+
+// Width is the size of every reference.
+const Width = 4
+
+// A Ref is a little-endian word at Pos that depends on the thing at Key.
+type Ref struct {
+	Pos, Key uint32
+	// Base is shared by references whose words are counted from one origin.
+	Base uint16
+	Kind Kind
+}
+
+// RefMemory is the size of a [Ref].
+const RefMemory = 12
+
+// A Class is a kind of content. The values are part of the delta format.
+type Class uint8
+
+// The classes.
+const (
+	Data Class = iota
+	Text
+	X86
+	ARM64
+	Relocations // 24-byte records
+	Symbols     // 24-byte records
+	Words       // 4-byte records
+	Noise       // not compressible
+	Classes
+)
+
+// A Region is a stretch of one class. Records begin at Start.
+type Region struct {
+	Start, End int
+	Class      Class
+}
+
+// A Layout is what [Scan] found. Refs and Regions are in order and disjoint.
+type Layout struct {
+	Refs    []Ref
+	Regions []Region
+	// Origins holds, for each base, the file offset that it counts from, or 0
+	// for addresses.
+	Origins []uint32
+	// Extent exceeds every key that is an offset. Sections that take no room
+	// in the file have offsets past its end.
+	Extent uint32
+}
+
+// MaxSize is the largest file that is scanned.
+const MaxSize = 1 << 30
+
+// Scan finds the references of a little-endian 64-bit ELF file, at most limit.
+// Room for expect of them is allocated at once. The time is linear in the size.
+func Scan(data []byte, expect, limit int) *Layout {
+	s := &scanner{data: data, limit: limit, bases: map[[2]int]uint16{}}
+	s.Origins = []uint32{0}
+	if len(data) > MaxSize || !s.readSections() {
+		return &s.Layout
+	}
+	s.Refs = make([]Ref, 0, expect)
+	order := make([]*section, 0, len(s.sections))
+	for i := range s.sections {
+		if len(s.sections[i].data) > 0 {
+			order = append(order, &s.sections[i])
+		}
+	}
+	slices.SortStableFunc(order, func(a, b *section) int { return a.offset - b.offset })
+	end := 0
+	for _, sec := range order {
+		if sec.offset >= end {
+			end = sec.offset + len(sec.data)
+			s.Regions = append(s.Regions, Region{sec.offset, end, s.scanSection(sec)})
+		}
+	}
+	s.scanTail(end)
+	return &s.Layout
+}
+
+type scanner struct {
+	Layout
+	data     []byte
+	limit    int
+	machine  uint16
+	object   bool // relocatable, so without addresses
+	sections []section
+	mapped   []*section // by address
+	lastHit  *section
+	table    int // where the section headers are
+	bases    map[[2]int]uint16
+	lastPair [2]int
+	lastBase uint16
+	end      int // of the last reference
+}
+
+// add records a reference unless it overlaps or precedes the last one.
+func (s *scanner) add(pos int, kind Kind, key uint32, base uint16) {
+	if pos >= s.end && pos+Width <= len(s.data) && len(s.Refs) < s.limit {
+		s.Refs = append(s.Refs, Ref{uint32(pos), key, base, kind})
+		s.end = pos + Width
+	}
+}
+
+// base numbers the pairs of where words count from and which section they
+// lead to. The first is an offset in the file, 0 for addresses, or minus one
+// minus the index of the section that holds a relative word.
+func (s *scanner) base(from int, to *section) uint16 {
+	pair := [2]int{from, to.index + 1}
+	if pair == s.lastPair {
+		return s.lastBase
+	}
+	base, ok := s.bases[pair]
+	if !ok && len(s.Origins) < maxBases {
+		base = uint16(len(s.Origins))
+		s.bases[pair] = base
+		s.Origins = append(s.Origins, uint32(max(from, 0)))
+	}
+	s.lastPair, s.lastBase = pair, base
+	return base
+}
+
+const maxBases = 4096
+
+func word(b []byte, at int) uint32 { return binary.LittleEndian.Uint32(b[at:]) }
+func quad(b []byte, at int) uint64 { return binary.LittleEndian.Uint64(b[at:]) }
+func half(b []byte, at int) uint16 { return binary.LittleEndian.Uint16(b[at:]) }

@@ -1,0 +1,107 @@
+package refs
+
+import (
+	"debug/elf"
+	"math"
+	"os"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/sheaf/sheaf/internal/testkit"
+)
+
+func checkLayout(t *testing.T, data []byte, l *Layout) {
+	t.Helper()
+	end := 0
+	for _, r := range l.Refs {
+		if int(r.Pos) < end || int(r.Pos)+Width > len(data) || int(r.Base) >= len(l.Origins) || r.Kind.Placed() && r.Key >= l.Extent {
+			t.Fatalf("%+v is out of order or out of bounds", r)
+		}
+		end = int(r.Pos) + Width
+	}
+	end = 0
+	for _, r := range l.Regions {
+		if r.Start < end || r.End <= r.Start || r.End > len(data) {
+			t.Fatalf("%+v is out of order or out of bounds", r)
+		}
+		end = r.End
+	}
+	if masked := l.Mask(data); len(masked) != len(data) {
+		t.Fatalf("masking turned %d bytes into %d", len(data), len(masked))
+	}
+}
+
+func TestScanFindsEachKind(t *testing.T) {
+	const n = 300
+	for name, test := range map[string]struct {
+		program testkit.Program
+		want    map[Kind]int
+	}{
+		"x86-64": {testkit.Program{Machine: elf.EM_X86_64}, map[Kind]int{Call: 4 * n, Operand: 4 * n, Place: n, Addend: n, Value: n, Name: 2 * n, Type: n, Relative: n, Step: n}},
+		"arm64":  {testkit.Program{Machine: elf.EM_AARCH64}, map[Kind]int{Branch: 4 * n, Page: 4 * n, PageByte: 4 * n}},
+		"module": {testkit.Program{Machine: elf.EM_X86_64, Object: true}, map[Kind]int{Call: 4 * n, Operand: 0, Place: n, Symbol: n, Addend: n}},
+	} {
+		test.program.Functions = n
+		data := test.program.Build()
+		l := Scan(data, 0, math.MaxInt)
+		checkLayout(t, data, l)
+		var got [Kinds]int
+		for _, r := range l.Refs {
+			got[r.Kind]++
+		}
+		for kind, want := range test.want {
+			if got[kind] < want*95/100 || got[kind] > want*105/100 {
+				t.Errorf("%s: found %d of kind %d, want about %d", name, got[kind], kind, want)
+			}
+		}
+		if limited := Scan(data, 0, 7); len(limited.Refs) != 7 {
+			t.Errorf("%s: found %d references with a limit of 7", name, len(limited.Refs))
+		}
+	}
+}
+
+// Go aligns its functions, so a call that was read rightly leads to such a place.
+func TestCallsOfARealProgram(t *testing.T) {
+	self, err := os.Executable()
+	testkit.Check(t, err)
+	data, err := os.ReadFile(self)
+	testkit.Check(t, err)
+	f, err := elf.Open(self)
+	testkit.Check(t, err)
+	defer f.Close()
+	l, text := Scan(data, 0, math.MaxInt), f.Section(".text")
+	checkLayout(t, data, l)
+	calls, aligned := 0, 0
+	for _, r := range l.Refs {
+		if r.Kind == Call && data[r.Pos-1] == 0xe8 || r.Kind == Branch && data[r.Pos+3]>>7 == 1 {
+			calls++
+			if (uint64(r.Key)-text.Offset+text.Addr)%16 == 0 {
+				aligned++
+			}
+		}
+	}
+	if calls < 10000 || aligned < calls*9/10 {
+		t.Errorf("%d of %d calls lead to where a function can start", aligned, calls)
+	}
+}
+
+func TestShiftReversesMoved(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		r := Ref{Pos: rapid.Uint32().Draw(t, "pos"), Key: rapid.Uint32().Draw(t, "key"), Kind: Kind(rapid.IntRange(0, int(Kinds)-1).Draw(t, "kind"))}
+		step := rapid.Int32Range(-1<<15, 1<<15)
+		w, own, about := rapid.Uint32().Draw(t, "word"), 4*step.Draw(t, "own"), 16*step.Draw(t, "about")
+		now := r.Moved(w, 48*step.Draw(t, "shift"), own)
+		if again := r.Moved(w, r.Shift(w, now, own, about), own); again != now {
+			t.Fatalf("got %#x, want %#x", again, now)
+		}
+	})
+}
+
+func FuzzScan(f *testing.F) {
+	for _, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
+		f.Add(testkit.Program{Machine: machine, Functions: 3}.Build())
+		f.Add(testkit.Program{Machine: machine, Functions: 3, Object: true}.Build())
+	}
+	f.Fuzz(func(t *testing.T, data []byte) { checkLayout(t, data, Scan(data, 0, math.MaxInt)) })
+}
