@@ -1,0 +1,194 @@
+package dense
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/frame"
+	"github.com/sheaf/sheaf/internal/delta/dense/plan"
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
+)
+
+const (
+	// createMemory is shared by the frames being encoded. One counts as
+	// createBase and createFactor times the plain bytes of its largest file.
+	createMemory             = 1200 << 20
+	createBase, createFactor = 120 << 20, 8
+)
+
+// An encoded frame waits in a scratch file until its layer's table is known.
+type encoded struct {
+	frameInfo
+	needs  []int
+	at     int64
+	closed int64
+}
+
+type encoder struct {
+	*plan.Planner
+	frames []encoded
+
+	mu      sync.Mutex
+	scratch *disk.File
+	end     int64
+}
+
+// Encode implements codec.Codec. Every frame is decoded again and compared
+// before it counts.
+func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, error) {
+	memory, err := frameMemory(job.MaxApplyMemory)
+	if err != nil {
+		return codec.Report{}, err
+	}
+	defer limitHeap(createMemory + createMemory/4)()
+	e := &encoder{}
+	if e.Planner, err = plan.New(ctx, job, memory); err != nil {
+		return codec.Report{}, err
+	}
+	if e.scratch, err = disk.Scratch(job.TempDir); err != nil {
+		return codec.Report{}, err
+	}
+	defer e.scratch.Close()
+	if err := e.encodeAll(ctx, job.Jobs); err != nil {
+		return codec.Report{}, err
+	}
+	var closed int64
+	for _, f := range e.frames {
+		closed += f.closed
+	}
+	if closed > 0 {
+		progress.Infof(ctx, "%s of compressed files stay closed to fit the memory for applying; a higher --max-apply-memory may give a smaller delta", progress.Bytes(closed))
+	}
+	return codec.Report{}, e.write(job.Layers, memory)
+}
+
+func (e *encoder) encodeAll(ctx context.Context, jobs int) error {
+	e.frames = make([]encoded, len(e.Frames))
+	order := make([]int, len(e.Frames))
+	var total int64
+	for i, f := range e.Frames {
+		order[i], total = i, total+f.Size
+	}
+	// The longest go first, so that the cores finish together.
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(e.Frames[b].Weight, e.Frames[a].Weight) })
+	task := progress.Start(ctx, "comparing files", total)
+	defer task.Done()
+	memory := semaphore.NewWeighted(createMemory)
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(jobs)
+	for _, i := range order {
+		group.Go(func() error {
+			need := min(createBase+createFactor*e.Frames[i].Largest, createMemory)
+			if err := memory.Acquire(ctx, need); err != nil {
+				return err
+			}
+			defer memory.Release(need)
+			defer task.Add(e.Frames[i].Size)
+			err := e.encode(ctx, i, true)
+			if errors.Is(err, errUnproven) {
+				progress.Debugf(ctx, "sending compressed files as they are: %v", err)
+				err = e.encode(ctx, i, false)
+			}
+			return err
+		})
+	}
+	return group.Wait()
+}
+
+var errUnproven = errors.New("a part of the delta does not rebuild its layer")
+
+func (e *encoder) encode(ctx context.Context, position int, open bool) error {
+	p, err := e.Plan(ctx, position, open)
+	if err != nil {
+		return err
+	}
+	sections, err := frame.Encode(ctx, p.Inputs, p.Params, p.Entries)
+	if p.Entries = nil; err == nil {
+		proof := &comparer{want: p.Inputs.Frames[0]}
+		p.Inputs.Frames[0] = proof
+		err = frame.Decode(ctx, p.Inputs, p.Params, sections, proof)
+	}
+	if err != nil {
+		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", errUnproven, err))
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	f := encoded{frameInfo: frameInfo{Params: p.Params}, needs: p.Needs, at: e.end, closed: p.Closed}
+	for i, section := range sections {
+		if _, err := e.scratch.WriteAt(section, e.end); err != nil {
+			return err
+		}
+		f.sizes[i], e.end = int64(len(section)), e.end+int64(len(section))
+	}
+	e.frames[position] = f
+	return nil
+}
+
+// A comparer takes a frame's output and, like a receiver, has only what was written.
+type comparer struct {
+	want io.ReaderAt
+	done int64
+	buf  [32 << 10]byte
+}
+
+func (c *comparer) Write(p []byte) (int, error) {
+	for got := range slices.Chunk(p, len(c.buf)) {
+		want := c.buf[:len(got)]
+		if err := frame.ReadFull(c.want, want, c.done); err != nil {
+			return 0, err
+		}
+		if !bytes.Equal(got, want) {
+			return 0, fmt.Errorf("the bytes after %d differ", c.done)
+		}
+		c.done += int64(len(got))
+	}
+	return len(p), nil
+}
+
+func (c *comparer) ReadAt(p []byte, offset int64) (int, error) {
+	return io.NewSectionReader(c.want, 0, c.done).ReadAt(p, offset)
+}
+
+// write gives each layer its payload.
+func (e *encoder) write(layers []codec.Layer, allowed int64) error {
+	tables, ids := make([]table, len(layers)), make([]frameID, len(e.frames))
+	var largest, sum int64
+	for i, f := range e.frames {
+		t := &tables[e.Frames[i].Layer]
+		ids[i] = frameID{e.Frames[i].Layer, len(t.frames)}
+		for _, need := range f.needs {
+			id := ids[need]
+			f.frameInfo.needs = append(f.frameInfo.needs, id)
+			tables[id.layer].frames[id.index].shared = true
+		}
+		t.frames = append(t.frames, f.frameInfo)
+		largest, sum = max(largest, f.memory()), sum+f.memory()
+	}
+	rest := e.frames
+	for i, t := range tables {
+		t.memory = max(largest, min(sum, allowed, withoutSlack(usualApplyMemory-programMemory)), 1)
+		if len(t.frames) > maxFrames {
+			return fmt.Errorf("layer %s is too large for a dense delta within that memory; raise --max-apply-memory", layers[i].DiffID)
+		}
+		parts := []io.Reader{bytes.NewReader(t.marshal())}
+		for _, f := range rest[:len(t.frames)] {
+			parts = append(parts, io.NewSectionReader(e.scratch, f.at, f.stored()))
+		}
+		if _, err := io.Copy(layers[i].Out, io.MultiReader(parts...)); err != nil {
+			return err
+		}
+		rest = rest[len(t.frames):]
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package frame
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/format/lz"
+	"github.com/sheaf/sheaf/internal/format/lz/family"
+	"github.com/sheaf/sheaf/internal/format/lz/predict"
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+)
+
+// A builder carries out recipes. An encoder is given each node's bytes, and a
+// decoder room for them.
+type builder struct {
+	Inputs
+	params   Params
+	decoding bool
+	coders   [Parses]*rangecode.Coder
+	parses   []byte // so far, or still to come
+	patches  *patch.Model
+	predict  *predict.Model
+}
+
+func newBuilder(in Inputs, p Params, coders [Parses]*rangecode.Coder) *builder {
+	streams := patch.Streams{Control: coders[Runs], Refs: coders[References], Diff: coders[Differences], New: coders[NewData]}
+	return &builder{Inputs: in, params: p, decoding: coders[Runs].Decoding(), coders: coders, patches: patch.NewModel(streams, p.Scale)}
+}
+
+// build codes n as out. It returns how out aligns with old streams, which keeps
+// those, and none of its other views, in memory.
+func (b *builder) build(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) ([]predict.Span, error) {
+	if n.Kind == recipe.Stream {
+		return nil, b.stream(ctx, n, out, scope)
+	}
+	// A new array, lest the caller's keep these views alive.
+	scope = append(make([]Loaded, 0, len(scope)+len(n.Views)), scope...)
+	for i := range n.Views {
+		loaded, err := b.Load(ctx, &n.Views[i], scope)
+		if err != nil {
+			return nil, err
+		}
+		scope = append(scope, loaded)
+	}
+	if n.Kind == recipe.Patch {
+		return b.patch(ctx, n, out, scope)
+	}
+	last := scope[len(scope)-1]
+	if b.decoding {
+		copy(out, last.Data)
+	}
+	if last.Stream == nil {
+		return nil, nil
+	}
+	return []predict.Span{{Len: len(out), Old: last.Stream}}, nil
+}
+
+func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) ([]predict.Span, error) {
+	holes := make([]patch.Range, len(n.Holes))
+	for i, h := range n.Holes {
+		holes[i] = patch.Range{Start: int(h.Offset), End: int(h.Offset + h.Node.Size)}
+		if _, err := b.build(ctx, h.Node, out[holes[i].Start:holes[i].End], scope); err != nil {
+			return nil, err
+		}
+	}
+	var sources []patch.Source
+	var streams []*lz.Stream
+	for i, loaded := range scope[len(scope)-len(n.Views):] {
+		if v := &n.Views[i]; v.Source {
+			sources, streams = append(sources, Source(v, loaded)), append(streams, loaded.Stream)
+		}
+	}
+	plan := n.Plan
+	if b.decoding {
+		plan.Runs = make([]patch.Run, n.Runs)
+	}
+	if err := b.patches.Code(ctx, out, holes, sources, plan); errors.Is(err, patch.ErrDamaged) {
+		return nil, recipe.Damaged("%v", err)
+	} else if err != nil {
+		return nil, err
+	}
+	var spans []predict.Span
+	for _, r := range plan.Runs {
+		if old := streams[r.Source]; old != nil {
+			spans = append(spans, predict.Span{New: int(r.New), Len: int(r.Len), Old: old, OldPos: int(r.Old)})
+		}
+	}
+	return spans, nil
+}
+
+func (b *builder) stream(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) error {
+	if b.predict == nil {
+		b.predict = predict.New(1 << b.params.ParseScale)
+	}
+	if b.decoding {
+		return b.decodeStream(ctx, n, out, scope)
+	}
+	s, _, err := family.Open(n.Family, out, lz.Options{MaxPlain: int(n.Plain.Size), MaxTokens: n.Tokens, Reserve: true})
+	if err != nil {
+		return err
+	}
+	spans, err := b.build(ctx, n.Plain, s.Plain, scope)
+	if err != nil {
+		return err
+	}
+	parse, err := b.predict.Encode(ctx, s, spans)
+	b.parses = append(binary.AppendUvarint(b.parses, uint64(len(parse))), parse...)
+	return err
+}
+
+func (b *builder) decodeStream(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) error {
+	plain := make([]byte, n.Plain.Size)
+	spans, err := b.build(ctx, n.Plain, plain, scope)
+	if err != nil {
+		return err
+	}
+	size, used := binary.Uvarint(b.parses)
+	if used <= 0 || size > uint64(len(b.parses)-used) {
+		return recipe.Damaged("a parse is cut short")
+	}
+	parse := b.parses[used:][:size]
+	b.parses = b.parses[used+len(parse):]
+	s, err := b.predict.Decode(ctx, parse, plain, spans, n.Tokens)
+	var packed []byte
+	if err == nil {
+		packed, err = family.Write(s, len(out))
+	}
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case err != nil:
+		return recipe.Damaged("%v", err)
+	case copy(out, packed) != len(out):
+		return recipe.Damaged("a stream comes out too short")
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+package frame
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+)
+
+// Encode codes entries, whose bytes it reads from in.Frames[0], and returns the sections.
+func Encode(ctx context.Context, in Inputs, p Params, entries []Entry) (sections [Sections][]byte, err error) {
+	var coders [Parses]*rangecode.Coder
+	for i := range coders {
+		coders[i] = rangecode.NewEncoder()
+	}
+	b, x := newBuilder(in, p, coders), newIndex(p, coders[Headers], coders[Recipes])
+	for _, e := range entries {
+		if err := ReadFull(in.Frames[0], x.framing[:e.Framing], x.done); err != nil {
+			return sections, err
+		}
+		if _, err := x.entry(&e); err != nil {
+			return sections, err
+		}
+		cost := b.spent()
+		if e.Body != nil && !e.Body.Streamed() {
+			body := make([]byte, e.Body.Size)
+			if err := ReadFull(in.Frames[0], body, x.done-e.Body.Size); err != nil {
+				return sections, err
+			}
+			if _, err := b.build(ctx, e.Body, body, nil); err != nil {
+				return sections, err
+			}
+		}
+		for kind, now := range b.spent() {
+			cost[kind] = now - cost[kind]
+		}
+		if x.account(e.Body, &cost); ctx.Err() != nil {
+			return sections, ctx.Err()
+		}
+	}
+	for i, c := range coders {
+		sections[i] = c.Finish()
+	}
+	sections[Parses] = b.parses
+	return sections, nil
+}
+
+func (b *builder) spent() Account {
+	a := Account{KindParse: int64(len(b.parses))}
+	for section, c := range b.coders {
+		a[Section(section).Kind()] += int64(c.Len())
+	}
+	return a
+}
+
+// Decode writes the bytes of a frame to out. What it has written must be
+// readable through in.Frames[0].
+func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte, out io.Writer) error {
+	var coders [Parses]*rangecode.Coder
+	for i := range coders {
+		coders[i] = rangecode.NewDecoder(sections[i])
+	}
+	b, x := newBuilder(in, p, coders), newIndex(p, coders[Headers], coders[Recipes])
+	b.parses = sections[Parses]
+	buf := make([]byte, copyBuffer)
+	for x.done < p.Size && ctx.Err() == nil {
+		var e Entry
+		framing, err := x.entry(&e)
+		if err != nil {
+			return err
+		}
+		x.account(e.Body, &Account{})
+		if _, err = out.Write(framing); err != nil {
+			return err
+		}
+		switch {
+		case e.Body == nil:
+		case e.Body.Streamed():
+			err = in.read(ctx, &e.Body.Views[0], buf, out)
+		default:
+			body := make([]byte, e.Body.Size)
+			if _, err = b.build(ctx, e.Body, body, nil); err == nil {
+				_, err = out.Write(body)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// ReadFull fills p from offset in r.
+func ReadFull(r io.ReaderAt, p []byte, offset int64) error {
+	if _, err := io.ReadFull(io.NewSectionReader(r, offset, int64(len(p))), p); err != nil {
+		return fmt.Errorf("read %d bytes at %d: %w", len(p), offset, err)
+	}
+	return nil
+}

@@ -1,0 +1,103 @@
+package frame
+
+import (
+	"context"
+	"math/bits"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/cm"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/delta/dense/tarhead"
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+)
+
+// An Account is the bytes of a payload that something took, by kind.
+type Account [Kinds]int64
+
+// index codes the headers and recipes, which need no source to be decoded.
+type index struct {
+	Params
+	c       *rangecode.Coder
+	headers *tarhead.Coder
+	recipes *recipe.Coder
+	done    int64
+	framing []byte
+
+	blocks, rest, size rangecode.Number
+	noted              [2]rangecode.Prob
+	cost               [KindHeaders]rangecode.Number
+}
+
+func newIndex(p Params, headers, recipes *rangecode.Coder) *index {
+	text := cm.NewText(p.textScale())
+	return &index{
+		Params: p, c: recipes, framing: make([]byte, MaxFraming),
+		headers: tarhead.NewCoder(headers, text), recipes: recipe.NewCoder(recipes, text),
+	}
+}
+
+// entry codes e and returns its framing, which an encoder has put in x.framing.
+func (x *index) entry(e *Entry) ([]byte, error) {
+	c, offset, left := x.c, x.Offset+x.done, uint64(x.Size-x.done)
+	// Framing usually ends at a block boundary, so its length is counted from one.
+	into := uint64(offset % tarhead.Block)
+	end := into + uint64(e.Framing)
+	end = min(c.Number(&x.blocks, end/tarhead.Block), MaxFraming)*tarhead.Block + min(c.Number(&x.rest, end%tarhead.Block), tarhead.Block)
+	size := c.Number(&x.size, uint64(e.Size())-uint64(e.Framing))
+	framing := end - into
+	if framing > min(MaxFraming, left) || size > left-framing || framing+size == 0 {
+		return nil, recipe.Damaged("an entry of impossible size")
+	}
+	e.Framing = int(framing)
+	x.headers.Code(x.framing[:framing], offset, int64(size))
+	x.done += int64(framing + size)
+	if size == 0 {
+		return x.framing[:framing], nil
+	}
+	if c.Decoding() {
+		e.Body = &recipe.Node{Size: int64(size)}
+	}
+	if err := x.recipes.Code(e.Body, x.headers.Name()); err != nil {
+		return nil, err
+	}
+	if e.Body.Memory() > x.Room || e.Body.Work() > recipe.MaxWork(e.Size()) {
+		return nil, recipe.Damaged("a recipe needs more memory or work than it may")
+	}
+	return x.framing[:framing], nil
+}
+
+// worthNoting is the least cost of a body that is recorded for [Explain].
+const worthNoting = 256
+
+// account codes what a body cost, to five significant bits, if that is worth its own cost.
+func (x *index) account(body *recipe.Node, a *Account) {
+	if body == nil || body.Kind == recipe.Copy {
+		return
+	}
+	large := rangecode.Int(body.Size >= 64*worthNoting)
+	if !x.c.Bit(&x.noted[large], a[KindPlainDiff]+a[KindNewData]+a[KindParse] >= worthNoting) {
+		return
+	}
+	for kind := range x.cost {
+		shift := uint64(max(bits.Len64(uint64(a[kind]))-5, 4))
+		step := x.c.Number(&x.cost[kind], (shift-4)*16+uint64(a[kind]+1<<shift/2)>>shift)
+		shift = min(max(step/16, 1)+3, 32)
+		a[kind] = int64(min(step-(shift-4)*16, 32) << shift)
+	}
+}
+
+// Explain lists the bodies of a frame, with the name in the header before each
+// and its cost. That is zero if it was too small to record.
+func Explain(ctx context.Context, p Params, headers, recipes []byte, visit func(name string, e Entry, cost Account)) error {
+	x := newIndex(p, rangecode.NewDecoder(headers), rangecode.NewDecoder(recipes))
+	for x.done < p.Size && ctx.Err() == nil {
+		var e Entry
+		var cost Account
+		if _, err := x.entry(&e); err != nil {
+			return err
+		}
+		if x.account(e.Body, &cost); e.Body != nil {
+			visit(x.headers.Name(), e, cost)
+		}
+	}
+	return ctx.Err()
+}

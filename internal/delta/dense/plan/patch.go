@@ -1,0 +1,153 @@
+package plan
+
+import (
+	"context"
+	"math"
+	"slices"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/delta/dense/refs"
+)
+
+const (
+	mostSources = 4
+	// leastHole is the smallest member that gets a recipe of its own.
+	leastHole = 256
+	// worthWaiting is the least that a source must promise for one frame to wait for another.
+	worthWaiting = 32 << 10
+	// leastUse is the fewest bytes for which a source is named.
+	leastUse = 32
+)
+
+// sourcesFor chooses the units that u is patched from.
+func (w *worker) sourcesFor(u *catalog.Unit, s scope, room int64) []*catalog.Unit {
+	n := mostSources
+	var inMembers int64
+	for _, m := range u.Members {
+		inMembers += m.Size
+	}
+	// The members of an archive find their own sources. What is left resembles
+	// only the earlier archive.
+	archive := inMembers > u.Size/2
+	if archive {
+		n = 1
+	}
+	var units []*catalog.Unit
+	for _, choice := range w.catalog.Similar(u, n, min(8*u.Size+256<<10, room/8), func(other *catalog.Unit) bool {
+		r, ok := w.reach(other, s.units)
+		return ok && r.work() <= mostWork(u) && other.Size <= recipe.MaxSize && (!archive || len(other.Members) > 0)
+	}) {
+		if r, _ := w.reach(choice.Unit, s.units); !w.waits(r) || choice.Shared >= worthWaiting {
+			units = append(units, choice.Unit)
+		}
+	}
+	return units
+}
+
+// draw gives n views of units as its sources, and returns the scope within n.
+func (w *worker) draw(n *recipe.Node, u *catalog.Unit, units []*catalog.Unit, sources []patch.Source, atHand []*catalog.Unit) {
+	n.Views = nil
+	for i, source := range units {
+		r, _ := w.reach(source, atHand)
+		v := &r.views[len(r.views)-1]
+		w.keepParse(u, source, v)
+		// References are scanned for only where a run needs them.
+		if v.Source = true; len(sources[i].Layout.Refs) > 0 && slices.ContainsFunc(n.Plan.Runs, func(r patch.Run) bool { return int(r.Source) == i && !r.Exact }) {
+			v.Refs = recipe.Round(len(sources[i].Layout.Refs))
+		}
+		n.Views, atHand = append(n.Views, r.views...), slices.Concat(atHand, r.units)
+	}
+}
+
+// patch returns a recipe that patches u, with holes for members that do better on their own.
+func (w *worker) patch(ctx context.Context, u *catalog.Unit, data []byte, outer scope, room int64, depth int) (*recipe.Node, error) {
+	units, s := w.sourcesFor(u, outer, room), outer
+	sources := make([]patch.Source, len(units))
+	room -= u.Size
+	for i, source := range units {
+		r, _ := w.reach(source, s.units)
+		var err error
+		if s, err = w.load(ctx, s, r); err != nil {
+			return nil, err
+		}
+		sources[i].Data = s.loaded[len(s.loaded)-1].Data
+		sources[i].Layout = refs.Scan(sources[i].Data, 0, math.MaxInt)
+		room -= r.work()
+	}
+	n := &recipe.Node{Kind: recipe.Patch, Size: u.Size}
+	var holes []patch.Range
+	for _, m := range u.Members {
+		inner, err := w.hole(ctx, m, data[m.Offset:][:m.Size], units, s, room, depth+1)
+		if err != nil {
+			return nil, err
+		}
+		if inner != nil {
+			n.Holes = append(n.Holes, recipe.Hole{Offset: m.Offset, Node: inner})
+			holes = append(holes, patch.Range{Start: int(m.Offset), End: int(m.Offset + m.Size)})
+		}
+	}
+	var err error
+	if n.Plan, err = patch.NewPlan(ctx, data, sources); err != nil {
+		return nil, err
+	}
+	n.Plan.Settle(data, holes, sources, u.IsPlain())
+	if len(holes) == 0 {
+		units, sources = dropUnused(&n.Plan, units, sources)
+	}
+	n.Runs = len(n.Plan.Runs)
+	w.draw(n, u, units, sources, outer.units)
+	return n, nil
+}
+
+// hole returns the recipe of a member, or nil if the patch around it will do.
+func (w *worker) hole(ctx context.Context, m *catalog.Unit, data []byte, around []*catalog.Unit, s scope, room int64, depth int) (*recipe.Node, error) {
+	if m.Size < leastHole && m.Plain == nil || depth > recipe.MaxDepth {
+		return nil, nil
+	}
+	for _, same := range w.firstSame(m) {
+		if slices.ContainsFunc(around, func(source *catalog.Unit) bool { return holds(source, same) }) {
+			return nil, nil
+		}
+	}
+	n := w.copyOf(m, s)
+	if n == nil {
+		var err error
+		if n, err = w.node(ctx, m, data, s, room+m.Size, depth); err != nil {
+			return nil, err
+		}
+	}
+	if n.Memory()-m.Size > room || n.Kind == recipe.Patch && n.Runs == 0 && len(n.Holes) == 0 && m.Size < 16*leastHole {
+		return nil, nil
+	}
+	return n, nil
+}
+
+// holds reports whether the bytes of inner are among those of outer.
+func holds(outer, inner *catalog.Unit) bool {
+	for inner != outer && inner.Parent != nil && !inner.IsPlain() {
+		inner = inner.Parent
+	}
+	return inner == outer
+}
+
+// dropUnused removes the sources that give too little to be worth naming.
+func dropUnused[T any](plan *patch.Plan, names []T, sources []patch.Source) ([]T, []patch.Source) {
+	use := make([]int, len(sources))
+	for _, r := range plan.Runs {
+		use[r.Source] += int(r.Len)
+	}
+	kept, index := 0, make([]uint8, len(sources))
+	for i := range sources {
+		if use[i] >= leastUse {
+			names[kept], sources[kept], index[i] = names[i], sources[i], uint8(kept)
+			kept++
+		}
+	}
+	plan.Runs = slices.DeleteFunc(plan.Runs, func(r patch.Run) bool { return use[r.Source] < leastUse })
+	for i := range plan.Runs {
+		plan.Runs[i].Source = index[plan.Runs[i].Source]
+	}
+	return names[:kept], sources[:kept]
+}

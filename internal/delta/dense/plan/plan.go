@@ -1,0 +1,135 @@
+// Package plan owns the encoder's decisions: where layers are cut into frames,
+// and for each file which sources it draws on, what is opened, and what must be
+// split to fit in memory. Its result is recipes. Nothing here is part of the
+// format, and nothing depends on how many frames are planned at once.
+package plan
+
+import (
+	"context"
+	"io"
+	"math/bits"
+	"slices"
+
+	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
+	"github.com/sheaf/sheaf/internal/delta/dense/frame"
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+)
+
+// A Planner plans the frames of one job. It is safe for concurrent use.
+type Planner struct {
+	// Frames are those of all layers, in order.
+	Frames  []*Frame
+	catalog *catalog.Catalog
+	inputs  frame.Inputs // with every frame, by its position
+	memory  int64
+}
+
+// New reads both images and cuts the layers into frames, each of which will
+// decode within memory bytes.
+func New(ctx context.Context, job codec.EncodeJob, memory int64) (*Planner, error) {
+	c, err := catalog.Build(ctx, job, int(min(memory/2, recipe.MaxSize)))
+	if err != nil {
+		return nil, err
+	}
+	p := &Planner{catalog: c, inputs: frame.Inputs{Files: job.Files}, memory: memory}
+	p.cut(job.Layers)
+	for _, f := range p.Frames {
+		p.inputs.Frames = append(p.inputs.Frames, io.NewSectionReader(job.Layers[f.Layer].Tar, f.Offset, f.Size))
+	}
+	return p, nil
+}
+
+// A Plan is all that [frame.Encode] needs.
+type Plan struct {
+	Params  frame.Params
+	Entries []frame.Entry
+	Inputs  frame.Inputs
+	// Needs are the positions of the earlier frames that it draws on.
+	Needs []int
+	// Closed is the size of the files with a stream that did not fit in memory.
+	Closed int64
+}
+
+// Plan plans the frame at a position. With open unset, it rebuilds no stream.
+func (p *Planner) Plan(ctx context.Context, position int, open bool) (*Plan, error) {
+	f := p.Frames[position]
+	most := p.largestParams()
+	w := &worker{Planner: p, position: position, open: open, room: p.memory - most.Memory() - f.changed}
+	defer w.survey.close()
+	if err := w.addAll(ctx, f.pieces); err != nil {
+		return nil, err
+	}
+	plan := &Plan{Entries: w.entries, Closed: w.closed, Inputs: frame.Inputs{Files: p.inputs.Files}}
+	plan.Params = fitParams(w.entries, most)
+	plan.Params.Offset, plan.Params.Size = f.Offset, f.Size
+	plan.Needs = renumber(w.entries, position)
+	for _, other := range append([]int{position}, plan.Needs...) {
+		plan.Inputs.Frames = append(plan.Inputs.Frames, p.inputs.Frames[other])
+	}
+	return plan, nil
+}
+
+// largestParams gives the models about a quarter of the memory.
+func (p *Planner) largestParams() frame.Params {
+	scale := bits.Len64(uint64(p.memory)) - 6
+	return frame.Params{Scale: min(scale, patch.MaxScale), ParseScale: min(scale+1, frame.MaxParseScale)}
+}
+
+// fitParams sizes the models by what they will see.
+func fitParams(entries []frame.Entry, most frame.Params) frame.Params {
+	var p frame.Params
+	var novel, plain int64
+	for _, e := range entries {
+		if novel += int64(e.Framing) / 32; e.Body == nil {
+			continue
+		}
+		p.Room = max(p.Room, e.Body.Memory())
+		e.Body.Walk(func(n *recipe.Node) {
+			switch n.Kind {
+			case recipe.Stream:
+				plain = max(plain, n.Plain.Size)
+			case recipe.Patch:
+				novel += uncovered(n) + n.Size/128
+			default:
+			}
+		})
+	}
+	p.Scale = min(max(bits.Len64(uint64(novel))+3, patch.MinScale), most.Scale)
+	p.ParseScale = min(max(bits.Len64(uint64(plain))+3, frame.MinParseScale), most.ParseScale)
+	return p
+}
+
+// uncovered is about how much of a patch is new data.
+func uncovered(n *recipe.Node) int64 {
+	var inRuns, inHoles int64
+	for _, r := range n.Plan.Runs {
+		inRuns += int64(r.Len)
+	}
+	for _, h := range n.Holes {
+		inHoles += h.Node.Size
+	}
+	return max(n.Size-inRuns-inHoles, 0)
+}
+
+// renumber turns the views' positions of frames into indexes of the list that it returns.
+func renumber(entries []frame.Entry, own int) []int {
+	known := []int{own}
+	for _, e := range entries {
+		if e.Body == nil {
+			continue
+		}
+		e.Body.Walk(func(n *recipe.Node) {
+			for i := range n.Views {
+				if v := &n.Views[i]; v.Origin == recipe.New {
+					if !slices.Contains(known, v.Index) {
+						known = append(known, v.Index)
+					}
+					v.Index = slices.Index(known, v.Index)
+				}
+			}
+		})
+	}
+	return known[1:]
+}

@@ -1,0 +1,114 @@
+package plan
+
+import (
+	"context"
+	"path"
+	"slices"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
+	"github.com/sheaf/sheaf/internal/delta/dense/frame"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+)
+
+// A scope is the views at hand, and the units that they show.
+type scope struct {
+	units  []*catalog.Unit
+	loaded []frame.Loaded
+}
+
+// A route is the views that bring a unit to hand, the last of which shows it.
+type route struct {
+	views []recipe.View
+	units []*catalog.Unit
+}
+
+// reach returns the route to u for a node that has the given units at hand.
+func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (route, bool) {
+	var r route
+	v, packed := recipe.View{Origin: recipe.Outer}, u
+	if u.IsPlain() && !slices.Contains(atHand, u) {
+		packed = u.Parent
+		v.Family, v.Plain = packed.Family, int(u.Size)
+	}
+	outer := packed
+	for outer.Parent != nil && !outer.IsPlain() && !slices.Contains(atHand, outer) {
+		v.Offset, outer = v.Offset+outer.Offset, outer.Parent
+	}
+	ok := true
+	v.Len = packed.Size
+	switch v.Index = slices.Index(atHand, outer); {
+	case v.Index >= 0:
+	case outer.IsPlain():
+		r, ok = w.reach(outer, atHand)
+		v.Index = len(atHand) + len(r.views) - 1
+	case u.File.Old():
+		v.Origin, v.Index, v.Path, v.Sum = recipe.Old, 0, u.File.Path, packed.Sum
+	default:
+		v.Origin = recipe.New
+		v.Index, ok = w.frameOf(u.File.Layer, u.File.Start+v.Offset, v.Len)
+		v.Offset += u.File.Start - w.Frames[v.Index].Offset
+	}
+	return route{append(r.views, v), append(r.units, u)}, ok
+}
+
+// work is the number of bytes that taking the route reads and unpacks.
+func (r route) work() int64 { return (&recipe.Node{Views: r.views}).Work() }
+
+// waits reports whether the route makes a frame wait for another.
+func (w *worker) waits(r route) bool {
+	return r.views[0].Origin == recipe.New && r.views[0].Index != w.position
+}
+
+// load returns s with the views of r loaded.
+func (w *worker) load(ctx context.Context, s scope, r route) (scope, error) {
+	s = scope{slices.Concat(s.units, r.units), slices.Clone(s.loaded)}
+	for i := range r.views {
+		loaded, err := w.inputs.Load(ctx, &r.views[i], s.loaded)
+		if err != nil {
+			return s, err
+		}
+		s.loaded = append(s.loaded, loaded)
+	}
+	return s, nil
+}
+
+// copyOf returns a node that copies u from the cheapest place, or nil.
+func (w *worker) copyOf(u *catalog.Unit, s scope) *recipe.Node {
+	var best *recipe.Node
+	var least int64
+	for _, same := range w.firstSame(u) {
+		if !same.File.Before(u.File) {
+			continue
+		}
+		r, ok := w.reach(same, s.units)
+		if !ok || r.work() > mostWork(u) || w.waits(r) && u.Size < leastHole {
+			continue
+		}
+		// A path is cheapest to code if it is the entry's own.
+		cost := 4 * r.work()
+		for _, penalty := range []bool{w.waits(r), !named(u.File, r.views[0].Path, path.Clean), !named(u.File, r.views[0].Path, path.Base)} {
+			if penalty {
+				cost++
+			}
+		}
+		if best == nil || cost < least {
+			w.keepParse(u, same, &r.views[len(r.views)-1])
+			best, least = &recipe.Node{Kind: recipe.Copy, Size: u.Size, Views: r.views}, cost
+		}
+	}
+	return best
+}
+
+func named(f *catalog.File, name string, part func(string) string) bool {
+	return len(f.Names) > 0 && part(f.Names[0]) == part(name)
+}
+
+// mostWork is what reaching one source of u may cost.
+func mostWork(u *catalog.Unit) int64 { return 16*u.Size + 32<<10 }
+
+// keepParse asks for the parse of a source, shown by v, if it can predict that of u.
+func (w *worker) keepParse(u, source *catalog.Unit, v *recipe.View) {
+	if u.IsPlain() && v.Family == u.Parent.Family {
+		v.Tokens = recipe.Round(source.Parent.Tokens)
+	}
+}

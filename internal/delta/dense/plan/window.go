@@ -1,0 +1,129 @@
+package plan
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
+	"github.com/sheaf/sheaf/internal/delta/dense/frame"
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/delta/dense/refs"
+	"github.com/sheaf/sheaf/internal/delta/match"
+)
+
+// A survey knows the old version of a unit that is patched a window at a time.
+type survey struct {
+	of     *catalog.Unit
+	path   string
+	file   codec.File
+	offset int64 // of the old version in file
+	*match.Survey
+}
+
+func (s *survey) close() {
+	if s.file != nil {
+		_ = s.file.Close() // it was only read
+	}
+	*s = survey{}
+}
+
+func (w *worker) surveyFor(ctx context.Context, u *catalog.Unit) error {
+	s := &w.survey
+	if s.of == u {
+		return nil
+	}
+	s.close()
+	s.of = u
+	choices := w.catalog.Similar(u, 1, 0, func(other *catalog.Unit) bool {
+		_, unpacked := other.Place()
+		return unpacked && other.File.Old()
+	})
+	if len(choices) == 0 {
+		return nil
+	}
+	old := choices[0].Unit
+	s.path = old.File.Path
+	s.offset, _ = old.Place()
+	var err error
+	if s.file, err = w.inputs.Files.Open(s.path); err != nil {
+		return fmt.Errorf("open old file %q: %w", s.path, err)
+	}
+	s.Survey, err = match.NewSurvey(ctx, []match.File{io.NewSectionReader(s.file, s.offset, old.Size)}, match.Options{})
+	return err
+}
+
+// window returns a recipe that always fits: a patch from as much of the old
+// version as there is room for, with nothing opened.
+func (w *worker) window(ctx context.Context, next piece) (*recipe.Node, error) {
+	data, err := w.read(next)
+	if err != nil {
+		return nil, err
+	}
+	var views []recipe.View
+	var sources []patch.Source
+	if next.size >= 4*leastHole {
+		if views, sources, err = w.windowSources(ctx, next, data); err != nil {
+			return nil, err
+		}
+	}
+	n := &recipe.Node{Kind: recipe.Patch, Size: next.size}
+	if n.Plan, err = patch.NewPlan(ctx, data, sources); err != nil {
+		return nil, err
+	}
+	n.Plan.Settle(data, nil, sources, false)
+	n.Views, _ = dropUnused(&n.Plan, views, sources)
+	if n.Runs = len(n.Plan.Runs); !w.fits(next, n) {
+		n.Views, n.Runs, n.Plan.Runs = nil, 0, nil
+	}
+	return n, nil
+}
+
+func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (views []recipe.View, sources []patch.Source, err error) {
+	if err := w.surveyFor(ctx, next.unit); err != nil || w.survey.Survey == nil {
+		return nil, nil, err
+	}
+	s := &w.survey
+	spans, err := s.Align(ctx, data, next.offset)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, e := range extents(spans, min((w.room-next.size)/2, 16*next.size)) {
+		old := make([]byte, e.end-e.start)
+		if err := frame.ReadFull(s.file, old, s.offset+e.start); err != nil {
+			return nil, nil, fmt.Errorf("read old file %q: %w", s.path, err)
+		}
+		views = append(views, recipe.View{Path: s.path, Offset: s.offset + e.start, Len: e.end - e.start, Sum: frame.Sum(0, old), Source: true})
+		sources = append(sources, patch.Source{Data: old, Layout: &refs.Layout{}})
+	}
+	return views, sources, nil
+}
+
+// An extent is a range of a source, of which spans use some bytes.
+type extent struct{ start, end, used int64 }
+
+// extents returns the most used ranges of the spans' source, of size bytes in all.
+func extents(spans []match.Span, size int64) []extent {
+	slices.SortStableFunc(spans, func(a, b match.Span) int { return cmp.Compare(a.Offset, b.Offset) })
+	var all []extent
+	for _, s := range spans {
+		last := len(all) - 1
+		if last >= 0 && s.Offset <= all[last].end+size/64 && s.Offset+s.Len-all[last].start <= size/8 {
+			all[last].end, all[last].used = max(all[last].end, s.Offset+s.Len), all[last].used+s.Len
+		} else {
+			all = append(all, extent{s.Offset, s.Offset + s.Len, s.Len})
+		}
+	}
+	slices.SortStableFunc(all, func(a, b extent) int { return cmp.Compare(b.used, a.used) })
+	chosen := all[:0]
+	for _, e := range all {
+		if len(chosen) < recipe.MaxViews && e.end-e.start <= size {
+			chosen, size = append(chosen, e), size-(e.end-e.start)
+		}
+	}
+	return chosen
+}

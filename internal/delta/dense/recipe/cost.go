@@ -1,0 +1,83 @@
+package recipe
+
+import (
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/format/lz"
+)
+
+// nodeMemory covers a node or a view itself, with a path of usual length.
+const nodeMemory = 256
+
+// Memory is the most that rebuilding n holds at once, its output included and
+// the models aside.
+func (n *Node) Memory() int64 {
+	if n.Streamed() {
+		return 0
+	}
+	var nodes int64
+	n.Walk(func(n *Node) { nodes += int64(1 + len(n.Views)) })
+	return n.Size + n.memory(0) + nodes*nodeMemory
+}
+
+// memory leaves out the output. after is what the caller needs once the output
+// is there and while the views still are.
+func (n *Node) memory(after int64) int64 {
+	var held, peak, work int64
+	for i := range n.Views {
+		v := &n.Views[i]
+		var loaded int64
+		if v.Origin != Outer {
+			loaded = v.Len
+		}
+		if v.Family == lz.None {
+			held += loaded
+		} else {
+			held += lz.Memory(v.Plain, v.Tokens)
+			peak = max(peak, held+loaded)
+		}
+		if v.Tokens > 0 {
+			after += filtered(v.Family, v.Size())
+		}
+		if v.Source {
+			work += patch.SourceMemory(int(v.Size()), v.Refs)
+		}
+	}
+	for _, h := range n.Holes {
+		work = max(work, h.Node.memory(0))
+	}
+	if n.Kind == Stream {
+		parse := lz.Memory(0, n.Tokens) + filtered(n.Family, n.Plain.Size)
+		work = n.Plain.Size + max(n.Plain.memory(parse), parse+2*n.Size)
+	}
+	return max(peak, held+int64(n.Runs)*patch.RunMemory+max(work, after))
+}
+
+// filtered is the room for a copy of plain bytes behind an xz filter.
+func filtered(f lz.Family, plain int64) int64 {
+	if f == lz.XZ {
+		return plain
+	}
+	return 0
+}
+
+// Work is the number of bytes that rebuilding n reads, unpacks and writes.
+func (n *Node) Work() int64 {
+	var work int64
+	n.Walk(func(n *Node) {
+		work += n.Size + nodeMemory
+		for i := range n.Views {
+			v := &n.Views[i]
+			if work += int64(v.Plain) + nodeMemory; v.Origin != Outer || v.Family != lz.None {
+				work += v.Len
+			}
+			if v.Refs > 0 {
+				work += v.Size()
+			}
+		}
+	})
+	return work
+}
+
+// MaxWork is the work allowed for an entry of that size, headers included. It
+// keeps the time that a crafted delta takes in proportion to its output.
+func MaxWork(size int64) int64 { return 256*size + 4096 }

@@ -1,0 +1,122 @@
+// Package recipe owns the description of how a stretch of a layer is rebuilt:
+// which old bytes to load and unpack, and how patches and compressed streams
+// nest. It knows what a recipe costs in memory and work before any is done.
+//
+// A recipe names streams by offset, so a decoder knows no container format and
+// a better encoder needs no new one.
+package recipe
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/format/lz"
+)
+
+// Limits of one recipe.
+const (
+	MaxSize  = 1 << 30 // of anything that is held in memory
+	MaxDepth = 12      // of nodes
+	MaxNodes = 1 << 15
+	MaxViews = 32 // of one node
+	MaxPath  = 4096
+)
+
+// ErrDamaged means that a payload describes no layer.
+var ErrDamaged = errors.New("the dense payload is damaged")
+
+// Damaged returns an [ErrDamaged] with a cause.
+func Damaged(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
+}
+
+// An Origin says where the bytes of a view lie.
+type Origin uint8
+
+// The origins.
+const (
+	Old   Origin = iota // in a file of the old image
+	New                 // in the output of a frame
+	Outer               // in an earlier view of this node or of one around it
+	origins
+)
+
+// A View is bytes that a node has at hand: a range, perhaps unpacked.
+type View struct {
+	Origin Origin
+	Path   string // for Old
+	// Index is, for Outer, a position among the views at hand, and for New, 0
+	// for this frame or else one more than a position among those it needs.
+	Index       int
+	Offset, Len int64
+	Sum         uint32 // CRC-32C of the range, for Old
+
+	// Family, if set, says that the range is a stream and the view its plain
+	// bytes, of which there are Plain. Tokens is zero if its parse is not
+	// needed, and otherwise at least their number.
+	Family        lz.Family
+	Plain, Tokens int
+
+	// Source says that the node's patch draws on the view, and Refs how many of
+	// its references are predicted.
+	Source bool
+	Refs   int
+}
+
+// Size is the number of bytes in view.
+func (v *View) Size() int64 {
+	if v.Family != lz.None {
+		return int64(v.Plain)
+	}
+	return v.Len
+}
+
+// A Kind is a way to rebuild bytes.
+type Kind uint8
+
+// The kinds.
+const (
+	Copy   Kind = iota // the last view
+	Patch              // the holes, and a patch around them
+	Stream             // a compressed stream, from its plain bytes and its parse
+	kinds
+)
+
+// A Node rebuilds Size bytes.
+type Node struct {
+	Kind  Kind
+	Size  int64
+	Views []View
+
+	Holes []Hole
+	Runs  int
+	Plan  patch.Plan // only the encoder has it
+
+	Family lz.Family
+	Tokens int // at least their number
+	Plain  *Node
+}
+
+// A Hole is a part of a patch that another node fills.
+type Hole struct {
+	Offset int64
+	Node   *Node
+}
+
+// Streamed reports whether n, if it is an entry's outermost node, is copied
+// straight through and so may be of any size.
+func (n *Node) Streamed() bool {
+	return n.Kind == Copy && len(n.Views) == 1 && n.Views[0].Family == lz.None && n.Views[0].Origin != Outer
+}
+
+// Walk calls visit for n and every node within it.
+func (n *Node) Walk(visit func(*Node)) {
+	visit(n)
+	for _, h := range n.Holes {
+		h.Node.Walk(visit)
+	}
+	if n.Plain != nil {
+		n.Plain.Walk(visit)
+	}
+}
