@@ -17,6 +17,12 @@ type Result struct {
 	Views   []Change `json:"views"`
 }
 
+// Off is the result for a store that is not unified.
+func Off() Result { return Result{Unified: settings.UnifiedDisabled.String(), Views: []Change{}} }
+
+// On reports whether the store is unified.
+func (r Result) On() bool { return r.Unified != settings.UnifiedDisabled.String() }
+
 // Change is what happened in one view.
 type Change struct {
 	Name    Name `json:"name"`
@@ -37,7 +43,7 @@ type Unfit struct {
 // looks only at what is missing or left over; Check finds damage. One image or
 // view that fails does not hold up the others.
 func (s *Set) Sync(ctx context.Context) (result Result, err error) {
-	result = Result{Unified: settings.UnifiedDisabled.String(), Views: []Change{}}
+	result = Off()
 	err = s.whileOn(ctx, func(mark Mark, p *pass) error {
 		p.probe(mark)
 		result = p.reconcile(ctx, mark)

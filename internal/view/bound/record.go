@@ -130,6 +130,34 @@ func Pins(s *store.Store, hosts []store.Record) (pins []store.Pin, err error) {
 	return pins, err
 }
 
+// WithImages returns hosts and their bound images. A bound image has the name
+// by which its host asks for it, unless another image has that name already; of
+// several hosts, the one that came last decides.
+func WithImages(s *store.Store, hosts []store.Record) ([]store.Record, error) {
+	links, err := Links(s, hosts)
+	if err != nil {
+		return nil, err
+	}
+	all := slices.Clone(hosts)
+	for _, l := range slices.Backward(links) {
+		if l.Manifest == "" {
+			continue
+		}
+		i := slices.IndexFunc(all, func(r store.Record) bool { return r.Digest() == l.Manifest })
+		if i < 0 {
+			r, err := s.Lookup(string(l.Manifest))
+			if err != nil {
+				return nil, err
+			}
+			i, all = len(all), append(all, r)
+		}
+		if !slices.ContainsFunc(all, func(r store.Record) bool { return slices.Contains(r.Names, l.Name) }) {
+			all[i].Names = append(slices.Clip(all[i].Names), l.Name)
+		}
+	}
+	return all, nil
+}
+
 // Settle records the stand-ins of hosts, which then no longer depend on a name
 // or on another host.
 func Settle(s *store.Store, hosts []store.Record) error {
