@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -63,23 +64,36 @@ func TestVectors(t *testing.T) {
 	}
 }
 
+// mkcomposefs returns nil if the tool runs into its own count of a file's xattr
+// bytes, which goes wrong when it replaces an xattr that it has escaped.
 func mkcomposefs(t *testing.T, root *Inode, version Version) []byte {
 	dir := t.TempDir()
 	dump, out := filepath.Join(dir, "dump"), filepath.Join(dir, "image")
 	testkit.Check(t, os.WriteFile(dump, []byte(formatDump(t, root)), 0o600))
-	testkit.Run(t, "mkcomposefs", fmt.Sprint("--min-version=", version), fmt.Sprint("--max-version=", version), "--from-file", dump, out)
+	cmd := exec.Command("mkcomposefs", fmt.Sprint("--min-version=", version), fmt.Sprint("--max-version=", version), "--from-file", dump, out)
+	if said, err := cmd.CombinedOutput(); bytes.Contains(said, []byte("out of range")) {
+		return nil
+	} else if err != nil {
+		t.Fatalf("mkcomposefs: %v\n%s", err, said)
+	}
 	return []byte(readVector(t, out))
 }
 
 func TestSameBytesAsMkcomposefs(t *testing.T) {
 	testkit.NeedOptional(t, "mkcomposefs")
+	refused := 0
 	for seed := range uint64(100) {
 		root, version := generate(seed, true), Version(seed%2)
 		got, err := Composefs(t.Context(), root, version)
 		testkit.Check(t, err)
-		if want := mkcomposefs(t, root, version); !bytes.Equal(got, want) {
+		if want := mkcomposefs(t, root, version); want == nil {
+			refused++
+		} else if !bytes.Equal(got, want) {
 			t.Fatalf("seed %d: our %d bytes differ from mkcomposefs's %d", seed, len(got), len(want))
 		}
+	}
+	if refused > 5 {
+		t.Errorf("mkcomposefs refused %d trees of 100", refused)
 	}
 }
 

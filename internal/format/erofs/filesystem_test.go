@@ -59,14 +59,8 @@ func TestFilesystemPassesFsck(t *testing.T) {
 }
 
 func TestKernelReadsFilesystem(t *testing.T) {
-	testkit.NeedRoot(t)
-	root, dir := forest(20), t.TempDir()
-	image := filesystemFile(t, root)
-	if text, _ := os.ReadFile("/proc/filesystems"); !bytes.Contains(text, []byte("erofs")) {
-		t.Skip("this kernel has no EROFS")
-	}
-	testkit.Run(t, "mount", "-t", "erofs", "-o", "ro,loop,nodev", image, dir)
-	t.Cleanup(func() { testkit.Run(t, "umount", dir) })
+	root := forest(20)
+	dir := testkit.MountEROFS(t, filesystemFile(t, root))
 	links := countLinks(root)
 	visit(dir, root, func(name string, n *Inode) {
 		var st unix.Stat_t
