@@ -79,8 +79,8 @@ func unstorable(p string, n *tree.Inode) string {
 	return ""
 }
 
-// attrs leaves out the xattrs that no real file could have, in every mode, so
-// that an image has one checksum.
+// attrs leaves out the xattrs that a bare repository could not hold, in every
+// mode, so that an image has one checksum.
 func (w imageWalk) attrs(p string, n *tree.Inode) object.Attrs {
 	a := object.Attrs{UID: n.UID, GID: n.GID, Mode: uint32(n.Mode)}
 	allowed := []string{"security.", "trusted.", "user.", "system.posix_acl_"}
@@ -88,10 +88,10 @@ func (w imageWalk) attrs(p string, n *tree.Inode) object.Attrs {
 		a.Mode, allowed = symlinkMode, allowed[:2]
 	}
 	for _, x := range n.Xattrs {
-		if slices.ContainsFunc(allowed, func(prefix string) bool { return strings.HasPrefix(x.Name, prefix) }) {
+		if x.Value != "" && slices.ContainsFunc(allowed, func(prefix string) bool { return strings.HasPrefix(x.Name, prefix) }) {
 			a.Xattrs = append(a.Xattrs, object.Xattr{Name: x.Name, Value: []byte(x.Value)})
 		} else {
-			w.skip(fmt.Sprintf("%q of %q", x.Name, p), "Linux cannot set some of its xattrs")
+			w.skip(fmt.Sprintf("%q of %q", x.Name, p), "ostree cannot store xattrs that are empty or that Linux cannot set")
 		}
 	}
 	return a

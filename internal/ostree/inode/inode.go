@@ -58,6 +58,7 @@ func symlink(path string) (object.Header, error) {
 }
 
 // Xattrs lists, sorted, the extended attributes of what Open returned for path.
+// Like ostree, it does not see those whose value is empty.
 func Xattrs(path string, f *os.File) (object.Xattrs, error) {
 	list := func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) }
 	if f != nil {
@@ -73,7 +74,9 @@ func Xattrs(path string, f *os.File) (object.Xattrs, error) {
 		if err != nil {
 			return nil, err
 		}
-		xattrs = append(xattrs, object.Xattr{Name: name, Value: value})
+		if len(value) > 0 {
+			xattrs = append(xattrs, object.Xattr{Name: name, Value: value})
+		}
 	}
 	return xattrs.Sorted(), nil
 }

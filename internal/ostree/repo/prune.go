@@ -21,7 +21,7 @@ type PruneOptions struct {
 	Depth int
 	// Expendable, without RefsOnly, picks commits that stay only if a ref leads to them.
 	Expendable func(object.Commit) bool
-	DryRun bool
+	DryRun     bool
 }
 
 // PruneResult counts what Prune found and removed, or would remove.

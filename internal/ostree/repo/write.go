@@ -162,8 +162,9 @@ func (t *Txn) checkStorable(h object.Header) error {
 		return err
 	}
 	sorted := slices.IsSortedFunc(h.Xattrs, func(a, b object.Xattr) int { return strings.Compare(a.Name, b.Name) })
-	if noOwner := ^uint32(0); !sorted || h.IsSymlink() && h.Perm() != 0o777 || h.UID == noOwner || h.GID == noOwner {
-		return fmt.Errorf("%w in mode bare: no real file has unsorted xattrs, owner -1, or is a symlink with a mode; use bare-user", ErrUnstorable)
+	empty := slices.ContainsFunc(h.Xattrs, func(x object.Xattr) bool { return len(x.Value) == 0 })
+	if noOwner := ^uint32(0); !sorted || empty || h.IsSymlink() && h.Perm() != 0o777 || h.UID == noOwner || h.GID == noOwner {
+		return fmt.Errorf("%w in mode bare: unsorted or empty xattrs, owner -1 and a symlink's mode do not read back; use bare-user", ErrUnstorable)
 	}
 	return nil
 }
