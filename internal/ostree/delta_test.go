@@ -4,7 +4,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/ostree/object"
@@ -72,14 +71,13 @@ func TestWeApplyOstreesDeltas(t *testing.T) {
 	})
 }
 
-// Not parallel: it changes the number of processors.
 func TestDeltaDependsOnlyOnTheCommits(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t)
 	var first testkit.Description
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	for i, mode := range modes {
-		runtime.GOMAXPROCS(1 + 2*i)
 		r := w.ourRepo(mode)
+		r.Jobs = repo.Jobs(1 + 2*i)
 		dir, _ := w.generate(r, object.DeltaID{From: w.commit(r, w.v1), To: w.commit(r, w.v2)}, staticdelta.Options{PartSize: 2000, MaxPatchSize: 1e6})
 		if first == nil {
 			first = testkit.Describe(w, dir)

@@ -33,7 +33,7 @@ func Image(ctx context.Context, r *repo.Repo, rev, scratchDir string) (*image.Im
 	img, err := export(ctx, r, rev, scratchDir)
 	if err != nil {
 		lock.Unlock()
-		return nil, fmt.Errorf("read %s from ostree repository %s: %w", rev, r.Dir(), err)
+		return nil, err
 	}
 	img.OnClose(unlocker(lock.Unlock))
 	return img, nil

@@ -120,7 +120,7 @@ func (w *writer) writeTree(ctx context.Context, start repo.Node) error {
 		}
 	}
 	workers, workCtx := errgroup.WithContext(ctx)
-	workers.SetLimit(2 * repo.Workers())
+	workers.SetLimit(2 * w.repo.Workers())
 	err := w.repo.Walk(workCtx, start, func(n repo.Node) error {
 		target := filepath.Join(w.temp, strings.TrimPrefix(n.Path, top))
 		if n.IsDir() {

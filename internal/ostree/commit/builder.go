@@ -22,6 +22,7 @@ import (
 
 // Sink takes the objects of a tree, from many goroutines. A *repo.Txn is one.
 type Sink interface {
+	Workers() int
 	WriteFile(ctx context.Context, h object.Header, body io.Reader) (object.Checksum, error)
 	CloneFile(ctx context.Context, h object.Header, src *os.File) (object.Checksum, error)
 	WriteMetadata(t object.Type, data []byte) (object.Checksum, error)
@@ -81,7 +82,7 @@ func BuildTree(ctx context.Context, sink Sink, modifier Modifier, sources ...Sou
 		b.skipped[p] = false
 	}
 	b.workers, ctx = errgroup.WithContext(ctx)
-	b.workers.SetLimit(2 * repo.Workers()) // some wait for the disk
+	b.workers.SetLimit(2 * sink.Workers()) // some wait for the disk
 	for _, source := range sources {
 		if err := source(ctx, &b); err != nil {
 			cancel(err)
@@ -203,7 +204,7 @@ func (b *builder) write(dir *node) (d object.Dir, err error) {
 }
 
 // Dry is a Sink that only computes checksums.
-type Dry struct{}
+type Dry struct{ repo.Jobs }
 
 // WriteFile implements Sink.
 func (Dry) WriteFile(ctx context.Context, h object.Header, body io.Reader) (object.Checksum, error) {

@@ -8,7 +8,6 @@ import (
 	"io"
 	"io/fs"
 	"maps"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -35,10 +34,6 @@ type FsckReport struct {
 	Problems []Problem         `json:"problems"`
 }
 
-// Workers is how many objects are read or written at a time. Each takes a few
-// megabytes of buffers.
-func Workers() int { return min(runtime.GOMAXPROCS(0), 16) }
-
 // CheckObject reads a whole object. It returns a DamageError if that is missing or corrupt.
 func (r *Repo) CheckObject(ctx context.Context, name object.Name) error {
 	if name.Type != object.TypeFile {
@@ -59,7 +54,7 @@ func (r *Repo) CheckObjects(ctx context.Context, names Set) (map[object.Name]*Da
 	var mu sync.Mutex
 	damaged := map[object.Name]*DamageError{}
 	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(Workers())
+	group.SetLimit(r.Workers())
 	for name := range names {
 		if groupCtx.Err() != nil {
 			break

@@ -57,10 +57,10 @@ func (ref Ref) String() string {
 func (ref Ref) MarshalText() ([]byte, error) { return []byte(ref.String()), nil }
 
 // Under reports whether the ref is prefix, or lies below it. A prefix may also
-// be empty, or a remote's name with or without the colon.
+// be empty, or a remote's name and a colon.
 func (ref Ref) Under(prefix string) bool {
 	rest, found := strings.CutPrefix(ref.String(), prefix)
-	return found && (prefix == "" || rest == "" || strings.ContainsAny(rest[:1]+prefix[len(prefix)-1:], "/:"))
+	return found && (prefix == "" || rest == "" || rest[0] == '/' || strings.ContainsAny(prefix[len(prefix)-1:], "/:"))
 }
 
 func (ref Ref) file() string {
@@ -118,7 +118,7 @@ func (r *Repo) RefNames() ([]Ref, error) {
 	return refs, nil
 }
 
-// Branches reads the refs that are Under prefix.
+// Branches reads the refs that are Under prefix, in order.
 func (r *Repo) Branches(prefix string) ([]Branch, error) {
 	refs, err := r.RefNames()
 	if err != nil {
@@ -137,6 +137,7 @@ func (r *Repo) Branches(prefix string) ([]Branch, error) {
 			branches = append(branches, Branch{ref, commit})
 		}
 	}
+	slices.SortFunc(branches, func(a, b Branch) int { return strings.Compare(a.Ref.String(), b.Ref.String()) })
 	return branches, nil
 }
 
@@ -217,6 +218,20 @@ func (r *Repo) SetRef(ctx context.Context, ref Ref, commit object.Checksum) erro
 	return r.writeRef(ref, commit)
 }
 
+// CreateRef gives a revision a new name. It moves a ref that exists only if forced.
+func (r *Repo) CreateRef(ctx context.Context, name, rev string, force bool) (b Branch, err error) {
+	if b.Ref, err = ParseRef(name); err != nil {
+		return b, err
+	}
+	if b.Commit, err = r.Resolve(rev); err != nil {
+		return b, err
+	}
+	if current, _ := r.ReadRef(b.Ref); !current.IsZero() && !force {
+		return b, fmt.Errorf("create ref %s: it exists; use --force to move it", b.Ref)
+	}
+	return b, r.SetRef(ctx, b.Ref, b.Commit)
+}
+
 // DeleteRefs removes the refs for which doomed is true, readable or not, and
 // returns them. The objects stay until the next prune.
 func (r *Repo) DeleteRefs(doomed func(Ref) bool) ([]Ref, error) {
@@ -224,7 +239,7 @@ func (r *Repo) DeleteRefs(doomed func(Ref) bool) ([]Ref, error) {
 	if err != nil {
 		return nil, err
 	}
-	var deleted []Ref
+	deleted := []Ref{}
 	for _, ref := range refs {
 		if !doomed(ref) {
 			continue

@@ -8,6 +8,7 @@
 package repo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"runtime"
 	"syscall"
 
 	"github.com/sheaf/sheaf/internal/disk"
@@ -65,8 +67,16 @@ var ErrNotRepository = errors.New("not an ostree repository")
 // ErrBadConfig says that a repository's config cannot be understood at all.
 var ErrBadConfig = errors.New("damaged config")
 
+// Jobs is how many processors to use; all if 0.
+type Jobs int
+
+// Workers is how many objects are read or written at a time. Each takes a few
+// megabytes of buffers, hence the bound.
+func (j Jobs) Workers() int { return min(cmp.Or(int(j), runtime.GOMAXPROCS(0)), 16) }
+
 // Repo is an open repository. It holds no resources, and is safe for concurrent use.
 type Repo struct {
+	Jobs
 	dir     string
 	mode    Mode
 	config  *keyfile.File

@@ -45,6 +45,32 @@ func (r *Repo) Lookup(root object.Dir, name string) (Node, error) {
 	return n, nil
 }
 
+// Follow finds a path as a process whose root is the commit would, through symlinks.
+func (r *Repo) Follow(root object.Dir, name string) (n Node, err error) {
+	const maxSymlinks = 40
+	n = Root(root)
+	for todo, followed := strings.Split(name, "/"), 0; len(todo) > 0; {
+		dir := n
+		if n, err = r.Lookup(root, dir.Path+"/"+todo[0]); err != nil {
+			return n, err
+		}
+		h, err := r.Describe(n)
+		if todo = todo[1:]; err != nil {
+			return n, err
+		}
+		if !h.IsSymlink() {
+			continue
+		}
+		if followed++; followed > maxSymlinks {
+			return n, errors.New("too many levels of symbolic links")
+		}
+		if n, todo = dir, append(strings.Split(h.Target, "/"), todo...); path.IsAbs(h.Target) {
+			n = Root(root)
+		}
+	}
+	return n, nil
+}
+
 // Walk visits start and what is below it in ostree's order: a directory, its
 // files, then its subdirectories. visit may return fs.SkipDir for a directory.
 // Subtrees can be shared, so a few objects can stand for very many paths: Walk

@@ -141,7 +141,7 @@ func (g *generator) write(ctx context.Context, s *Superblock, parts [][]*item) (
 	}
 	task := progress.Start(ctx, "compressing parts", total)
 	defer task.Done()
-	err := each(ctx, order, func(ctx context.Context, i int) (err error) {
+	err := each(ctx, g.repo.Workers(), order, func(ctx context.Context, i int) (err error) {
 		defer func() { task.Add(int64(s.Parts[i].Produces)) }()
 		if g.Inline {
 			var file bytes.Buffer

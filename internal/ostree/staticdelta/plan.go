@@ -92,9 +92,9 @@ func (g *generator) inventory(ctx context.Context, root object.Dir, known repo.S
 	return items, err
 }
 
-func each[T any](ctx context.Context, list []T, do func(context.Context, T) error) error {
+func each[T any](ctx context.Context, workers int, list []T, do func(context.Context, T) error) error {
 	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(repo.Workers())
+	group.SetLimit(workers)
 	for _, element := range list {
 		group.Go(func() error {
 			if err := context.Cause(groupCtx); err != nil {
@@ -119,7 +119,7 @@ func (g *generator) plan(ctx context.Context, oldRoot *object.Dir, newRoot objec
 		return nil, err
 	}
 	defer progress.Start(ctx, "comparing files", 0).Done()
-	if err := each(ctx, slices.Concat(old, items), func(ctx context.Context, it *item) error { return g.examine(ctx, it, old != nil) }); err != nil {
+	if err := each(ctx, g.repo.Workers(), slices.Concat(old, items), func(ctx context.Context, it *item) error { return g.examine(ctx, it, old != nil) }); err != nil {
 		return nil, err
 	}
 	// A client may run as a user who cannot read the old commit's private files.
@@ -130,7 +130,7 @@ func (g *generator) plan(ctx context.Context, oldRoot *object.Dir, newRoot objec
 	}
 	index := similar.NewIndex(files)
 	largestFirst := slices.SortedStableFunc(slices.Values(items), func(a, b *item) int { return cmp.Compare(b.header.Size, a.header.Size) })
-	return items, each(ctx, largestFirst, func(ctx context.Context, it *item) error {
+	return items, each(ctx, g.repo.Workers(), largestFirst, func(ctx context.Context, it *item) error {
 		if !it.header.IsRegular() || it.header.Size < minShared {
 			return nil
 		}

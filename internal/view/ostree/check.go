@@ -21,7 +21,7 @@ import (
 // Check implements view.View. Sound objects are not enough: it works out from the
 // pool which commit the image should have.
 func (v *View) Check(ctx context.Context, img *view.Image) error {
-	want, wantErr := write(progress.With(ctx, nil), commit.Dry{}, img)
+	want, wantErr := write(progress.With(ctx, nil), commit.Dry{Jobs: v.Jobs}, img)
 	if errors.Is(wantErr, view.ErrUnfit) {
 		return wantErr
 	}
@@ -38,6 +38,7 @@ func (v *View) Check(ctx context.Context, img *view.Image) error {
 	if sum.IsZero() {
 		return view.ErrMissing
 	}
+	r.Jobs = v.Jobs
 	if err := checkObjects(ctx, r, sum); err != nil {
 		return err
 	}
@@ -128,5 +129,5 @@ func (v *View) Repair(ctx context.Context, img *view.Image) error {
 		}
 		v.swept = true
 	}
-	return build(ctx, r, img)
+	return v.build(ctx, r, img)
 }

@@ -36,6 +36,7 @@ const (
 
 // View is the repository in a store's ostree/repo.
 type View struct {
+	Jobs  repo.Jobs
 	dir   string
 	swept bool // Repair has removed the corrupt objects
 }
@@ -86,10 +87,11 @@ func (v *View) Add(ctx context.Context, img *view.Image) (built bool, err error)
 	if sum, err := r.ReadRef(anchor(img.Image)); err == nil && r.Has(sum.As(object.TypeCommit)) && !r.IsPartial(sum) {
 		return false, nil
 	}
-	return true, build(ctx, r, img)
+	return true, v.build(ctx, r, img)
 }
 
-func build(ctx context.Context, r *repo.Repo, img *view.Image) error {
+func (v *View) build(ctx context.Context, r *repo.Repo, img *view.Image) error {
+	r.Jobs = v.Jobs
 	txn, err := r.Begin(ctx)
 	if err != nil {
 		return err
