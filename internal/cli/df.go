@@ -17,7 +17,7 @@ func init() { register(newDfCommand) }
 func newDfCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use: "df", GroupID: groupStore, Args: arguments,
-		Short:   "Show the store's disk use, and what removing each image frees",
+		Short:   "Show the store's disk use, what sharing saves, and what removing each image frees",
 		Example: "  sheaf df",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			u, err := e.Usage(ctx)
@@ -31,9 +31,20 @@ func newDfCommand(a *app) *cobra.Command {
 				}
 				table(w, rows)
 				fmt.Fprintln(w)
+				rows = [][]string{{"PART", "APPARENT", "ON DISK"}}
+				for _, part := range u.Parts {
+					if part.Apparent > 0 {
+						rows = append(rows, []string{part.Name, progress.Bytes(part.Apparent), progress.Bytes(part.Real)})
+					}
+				}
+				table(w, rows)
+				fmt.Fprintln(w)
 				table(w, [][]string{
-					{"Pool:", progress.Bytes(u.Pool)}, {"Blobs:", progress.Bytes(u.Blobs)},
-					{"Temporary:", progress.Bytes(u.Temporary)}, {"Total:", progress.Bytes(u.Total)},
+					{"Logical size:", progress.Bytes(u.Logical)},
+					{"Saved by storing files once:", progress.Bytes(u.SavedByImages)},
+					{"Saved by reflinks:", progress.Bytes(u.SavedByReflinks)},
+					{"Temporary:", progress.Bytes(u.Temporary)},
+					{"Total:", progress.Bytes(u.Total)},
 				})
 			})
 		}),

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -11,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view"
 )
 
 func init() { register(newFsckCommand) }
@@ -20,8 +22,9 @@ func newFsckCommand(a *app) *cobra.Command {
 	var opts engine.OpenOptions
 	cmd := &cobra.Command{
 		Use: "fsck", GroupID: groupStore, Args: arguments,
-		Short:   "Verify everything in the store",
-		Long:    "Verify every blob and object and replay every layer. The exit status is 1 if damage is found and remains.",
+		Short: "Verify everything in the store",
+		Long: "Verify every blob and object, replay every layer, and compare every view with the pool.\n" +
+			"The exit status is 1 if damage is found and remains.",
 		Example: "  sheaf fsck --repair",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			result, err := e.Fsck(ctx, repair, opts)
@@ -31,6 +34,11 @@ func newFsckCommand(a *app) *cobra.Command {
 			err = report(a, result, func(w io.Writer) {
 				printProblems(w, "repaired", result.Repaired)
 				printProblems(w, "damaged", result.Problems)
+				if len(result.Views) > 0 {
+					fmt.Fprintf(w, "Checked the views: %s\n", view.Join(result.Views))
+				} else if !slices.ContainsFunc(result.Problems, func(p store.Problem) bool { return p.Kind == "views" }) {
+					fmt.Fprintln(w, "Unified storage is not enabled, so there are no views to check")
+				}
 				fmt.Fprintf(w, "Checked %s, %s, %s and %s: %s\n", progress.Count(result.Images, "image"), progress.Count(result.Layers, "layer"),
 					progress.Count(result.Blobs, "blob"), progress.Count(result.Objects, "object"), progress.Count(len(result.Problems), "problem"))
 			})

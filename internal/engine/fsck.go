@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view"
 )
 
 // Checked is the result of Fsck.
@@ -15,14 +18,16 @@ type Checked struct {
 	Layers  int `json:"layers"`
 	Blobs   int `json:"blobs"`
 	Objects int `json:"objects"`
+	// Views were checked too. There are none unless the store is unified.
+	Views []view.Name `json:"views"`
 	// Problems are what is wrong now, and Repaired what was until this run.
 	Problems []store.Problem `json:"problems"`
 	Repaired []store.Problem `json:"repaired"`
 }
 
-// Fsck checks the store, and with repair mends what it can.
+// Fsck checks the store and its views, and with repair mends what it can.
 func (e *Engine) Fsck(ctx context.Context, repair bool, opts OpenOptions) (Checked, error) {
-	result := Checked{Problems: []store.Problem{}, Repaired: []store.Problem{}}
+	result := Checked{Views: []view.Name{}, Problems: []store.Problem{}, Repaired: []store.Problem{}}
 	st, err := e.ExistingStore(ctx)
 	if err != nil {
 		return result, err
@@ -30,23 +35,48 @@ func (e *Engine) Fsck(ctx context.Context, repair bool, opts OpenOptions) (Check
 	if st == nil {
 		return result, fmt.Errorf("check %s: there is %w there", e.StoreDir, store.ErrNoStore)
 	}
-	report, err := st.Fsck(ctx)
-	if err == nil && repair && len(report.Problems) > 0 {
-		found := report.Problems
-		opts.Scratch = st.Scratch()
-		if err = st.Repair(ctx, report, e.refetch(opts)); err == nil {
-			report, err = st.Fsck(ctx)
+	report, problems, err := e.check(ctx, st)
+	if err == nil && repair && len(problems) > 0 {
+		found := problems
+		if err = e.repair(ctx, st, report, opts); err == nil {
+			report, problems, err = e.check(ctx, st)
 		}
-		if err == nil {
-			result.Repaired = append(result.Repaired, gone(found, report.Problems)...)
-		}
+		result.Repaired = append(result.Repaired, gone(found, problems)...)
 	}
 	if err != nil {
-		return result, fmt.Errorf("check %s: %w", st.Dir(), err)
+		return Checked{}, fmt.Errorf("check %s: %w", st.Dir(), err)
+	}
+	if mark, err := view.ReadMark(st); err == nil && mark.On() {
+		result.Views = mark.Views
 	}
 	result.Images, result.Layers, result.Blobs, result.Objects = report.Images, report.Layers, report.Blobs, report.Objects
-	result.Problems = append(result.Problems, report.Problems...)
+	result.Problems = append(result.Problems, problems...)
 	return result, nil
+}
+
+// check returns the store's report, and the problems of both store and views.
+func (e *Engine) check(ctx context.Context, st *store.Store) (*store.Report, []store.Problem, error) {
+	report, err := st.Fsck(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	problems, err := e.views(st).Check(ctx)
+	if err != nil {
+		problems = append(problems, store.Problem{Kind: "views", Subject: st.Dir(), Detail: err.Error(), Images: []string{}})
+	}
+	return report, slices.Concat(report.Problems, problems), context.Cause(ctx)
+}
+
+// repair mends the pool first, since the views are rebuilt from it.
+func (e *Engine) repair(ctx context.Context, st *store.Store, report *store.Report, opts OpenOptions) error {
+	opts.Scratch = st.Scratch()
+	if err := st.Repair(ctx, report, e.refetch(opts)); err != nil {
+		return err
+	}
+	if err := e.views(st).Repair(ctx); err != nil && ctx.Err() == nil {
+		progress.Warnf(ctx, "cannot repair: %v", err)
+	}
+	return context.Cause(ctx)
 }
 
 // gone lists the problems of before that are not in after.

@@ -3,6 +3,7 @@ package view
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -10,20 +11,23 @@ import (
 	"github.com/sheaf/sheaf/internal/store"
 )
 
+// Standing is a View that holds some images even while the store is not unified.
+type Standing interface {
+	// CheckRecorded is Check, but an image that was never added is not missing.
+	CheckRecorded(ctx context.Context, img *Image) error
+}
+
 // Check reads all that the views have of the wanted images, and changes nothing.
 // It leaves out images that the store itself cannot read, which its own check reports.
 func (s *Set) Check(ctx context.Context) (problems []store.Problem, err error) {
-	// A store that is not unified may be read-only, and so have no lock to take.
-	if mark, err := ReadMark(s.Store); err != nil || !mark.On() {
-		return nil, err
-	}
 	var mu sync.Mutex
-	err = s.whileOn(ctx, func(_ Mark, p *pass) error {
-		p.eachDamaged(ctx, func(m *member, img *Image, damage error) error {
+	err = s.inspect(ctx, func(mark Mark, p *pass) error {
+		p.err = nil
+		p.eachDamaged(ctx, mark, func(m *member, img *Image, damage error) error {
 			mu.Lock()
 			defer mu.Unlock()
 			problems = append(problems, store.Problem{
-				Kind: string(m.Name), Subject: string(img.Digest()), Detail: damage.Error(), Images: []string{img.String()},
+				Kind: string(m.Name), Subject: string(img.Digest()), Detail: fmt.Sprintf("%s view: %v", m.Name, damage), Images: []string{img.String()},
 			})
 			return nil
 		})
@@ -35,22 +39,42 @@ func (s *Set) Check(ctx context.Context) (problems []store.Problem, err error) {
 
 // Repair rebuilds from the pool what Check finds missing or damaged.
 func (s *Set) Repair(ctx context.Context) error {
-	return s.whileOn(ctx, func(mark Mark, p *pass) error {
+	return s.inspect(ctx, func(mark Mark, p *pass) error {
 		p.probe(mark)
-		p.eachDamaged(ctx, func(m *member, img *Image, _ error) error {
+		p.eachDamaged(ctx, mark, func(m *member, img *Image, _ error) error {
 			if m.frozen {
 				return nil
 			}
 			return m.Repair(ctx, img)
 		})
-		p.reconcile(ctx, mark)
+		if mark.On() {
+			p.reconcile(ctx, mark)
+		}
 		return nil
 	})
 }
 
-func (p *pass) eachDamaged(ctx context.Context, fn func(m *member, img *Image, damage error) error) {
+// inspect visits the views that the store keeps. One that is not unified has
+// only what mounts and hosts made, and may be read-only, with no lock to take.
+func (s *Set) inspect(ctx context.Context, fn func(Mark, *pass) error) error {
+	mark, err := ReadMark(s.Store)
+	if err != nil {
+		return err
+	}
+	if mark.On() {
+		return s.whileOn(ctx, fn)
+	}
+	return s.visit(ctx, []Name{Composefs}, func(p *pass) error { return fn(mark, p) })
+}
+
+func (p *pass) eachDamaged(ctx context.Context, mark Mark, fn func(m *member, img *Image, damage error) error) {
 	p.eachImage(ctx, func(m *member, img *Image) error {
-		damage := m.Check(ctx, img)
+		var damage error
+		if mark.On() {
+			damage = m.Check(ctx, img)
+		} else if standing, ok := m.View.(Standing); ok {
+			damage = standing.CheckRecorded(ctx, img)
+		}
 		if damage == nil || errors.Is(damage, ErrUnfit) || ctx.Err() != nil {
 			return nil
 		}
