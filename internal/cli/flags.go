@@ -59,7 +59,8 @@ func platformFlag(cmd *cobra.Command, target *image.Platform) {
 // openFlags adds the flags of a command that reads any kind of reference.
 func openFlags(cmd *cobra.Command, opts *engine.OpenOptions) {
 	platformFlag(cmd, &opts.Platform)
-	tlsFlag(cmd, &opts.Insecure)
+	loginFlags(cmd, opts)
+	cmd.Flags().StringVar(&opts.Policy, "signature-policy", "", "judge images by this containers-policy.json `FILE`")
 }
 
 func tlsFlag(cmd *cobra.Command, insecure *bool) {

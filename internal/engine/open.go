@@ -11,6 +11,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -19,6 +20,10 @@ type OpenOptions struct {
 	Platform image.Platform
 	// Insecure allows registries with plain HTTP or an unverified certificate.
 	Insecure bool
+	// Registry holds the other options for registries.
+	Registry registry.Options
+	// Policy is a containers-policy.json to use in place of the machine's.
+	Policy string
 	// Scratch is on the filesystem of whatever is being made of the image.
 	Scratch image.Scratch
 }

@@ -37,7 +37,7 @@ func PushDelta(ctx context.Context, client *registry.Client, d *delta.Delta, des
 		return Pushed{}, err
 	}
 	own := d.Descriptor.Digest
-	result := Pushed{Destination: name.Name() + "@" + own.String(), Digest: own, SourceDigest: own}
+	result := Pushed{Destination: name.Name() + "@" + own.String(), Digest: own}
 	tag, err := deltaTag(ctx, repo, name, dest, d)
 	if err != nil {
 		return result, err

@@ -43,7 +43,7 @@ func release(n int) testkit.Image {
 
 func newClient(t *testing.T) *registry.Client {
 	client := registry.NewClient(registry.Options{TLSVerify: new(false), Backoff: time.Microsecond})
-	t.Cleanup(client.Close)
+	t.Cleanup(func() { _ = client.Close() })
 	return client
 }
 
@@ -149,6 +149,7 @@ func (d *device) pullUntil(ctx context.Context, name string, opts PullOptions) (
 		return Pulled{}, err
 	}
 	defer img.Close()
+	opts.Add.Names = img.Names
 	return Pull(ctx, d.Store, img, opts)
 }
 

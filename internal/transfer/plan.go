@@ -32,7 +32,7 @@ type Plan struct {
 	Route Route `json:"route"`
 	// Deltas are in the order in which they are applied.
 	Deltas        []PlannedDelta `json:"deltas"`
-	MissingLayers int            `json:"missing_layers"`
+	MissingLayers int            `json:"-"`
 	// Download leaves out metadata, and what an earlier run has left.
 	Download int64 `json:"download_bytes"`
 	// LayerBytes is the size of the missing layers and loose blobs, and Saved
@@ -75,6 +75,7 @@ type planner struct {
 	chunks    *chunkPlans // read when they might pay
 	// downloads are what routes have kept for a later run to resume.
 	downloads []digest.Digest
+	stored    store.Added
 }
 
 func newPlanner(ctx context.Context, s *store.Store, img *image.Image, opts PullOptions) (p *planner, err error) {
@@ -167,10 +168,10 @@ func (p *planner) byLayers() route {
 }
 
 // add stores the image with its layers from src.
-func (p *planner) add(ctx context.Context, src image.Source) error {
+func (p *planner) add(ctx context.Context, src image.Source) (err error) {
 	img := *p.img
 	img.Source = src
-	_, err := p.store.Add(ctx, &img, p.opts.Add)
+	p.stored, err = p.store.Add(ctx, &img, p.opts.Add)
 	return err
 }
 

@@ -2,9 +2,9 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -63,7 +63,7 @@ func Publish(ctx context.Context, client *registry.Client, ref string, opts Publ
 		for _, platform := range platforms {
 			published, err := p.pair(ctx, from, platform)
 			results = append(results, published...)
-			if lacksPlatform(err) && len(platforms) > 1 {
+			if errors.Is(err, image.ErrNoPlatform) && len(platforms) > 1 {
 				progress.Warnf(ctx, "no delta for %s: %s has no such image", platform, from)
 			} else if matched = true; err != nil {
 				return results, err
@@ -113,6 +113,9 @@ func (p publisher) pair(ctx context.Context, from string, platform image.Platfor
 		return nil, err
 	}
 	defer old.Close()
+	if remote, ok := old.Source.(*registry.Remote); ok && p.Held != nil {
+		old.Source = tarsAndBlobs{remote, p.Held}
+	}
 	if old.ID() == target.ID() {
 		progress.Infof(ctx, "no delta from %s: it is the same image", from)
 		return nil, nil
@@ -175,8 +178,4 @@ func (p publisher) existing(ctx context.Context, old, target *image.Image, forma
 		}
 	}
 	return nil, nil
-}
-
-func lacksPlatform(err error) bool {
-	return err != nil && strings.Contains(err.Error(), "it has no image for ")
 }

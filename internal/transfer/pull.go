@@ -13,8 +13,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/trust"
@@ -24,10 +22,7 @@ import (
 
 // PullOptions say how an image enters the store.
 type PullOptions struct {
-	// Add is passed on to the store. Unless Unnamed is set, empty Names stand
-	// for the source's own.
-	Add     store.AddOptions
-	Unnamed bool
+	Add store.AddOptions
 	// Required are the signatures that the image must have.
 	Required trust.Requirements
 	// RefreshSignatures looks for new signatures even of an image that is held.
@@ -42,10 +37,8 @@ type PullOptions struct {
 
 // Pulled describes a pull, or in a dry run what it would be.
 type Pulled struct {
-	Source string        `json:"source"`
-	Names  []string      `json:"names"`
-	Digest digest.Digest `json:"digest"`
-	ID     digest.Digest `json:"id"`
+	// Stored is zero in a dry run.
+	Stored store.Added `json:"-"`
 	// Changed says that the store lacked the image, or a name of it.
 	Changed bool `json:"changed"`
 	// Verified says that a signature was required, and is good.
@@ -68,13 +61,7 @@ type Abandoned struct {
 // its signatures and a choice of routes; any other is read as it is. Nothing is
 // downloaded or changed before opts.Required are met.
 func Pull(ctx context.Context, s *store.Store, img *image.Image, opts PullOptions) (Pulled, error) {
-	if len(opts.Add.Names) == 0 && !opts.Unnamed {
-		opts.Add.Names = slices.DeleteFunc(slices.Clone(img.Names), func(name string) bool { return image.CheckName(name) != nil })
-	}
-	result := Pulled{
-		Source: img.Origin, Names: append([]string{}, opts.Add.Names...), Digest: img.Digest(), ID: img.ID(),
-		Verified: len(opts.Required) > 0, DryRun: opts.DryRun, Abandoned: []Abandoned{},
-	}
+	result := Pulled{Verified: len(opts.Required) > 0, DryRun: opts.DryRun, Abandoned: []Abandoned{}}
 	if err := authenticate(ctx, s, img, opts); err != nil {
 		return result, err
 	}
@@ -91,7 +78,9 @@ func Pull(ctx context.Context, s *store.Store, img *image.Image, opts PullOption
 		return result, err
 	}
 	result.Changed = p.changes()
-	return result, p.run(ctx, &result)
+	err = p.run(ctx, &result)
+	result.Stored = p.stored
+	return result, err
 }
 
 // authenticate gathers img's signatures and checks them. Those that the store

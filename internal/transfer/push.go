@@ -21,10 +21,9 @@ const connections = 4
 
 // Pushed describes an image or delta at its destination.
 type Pushed struct {
-	Destination string        `json:"destination"`
-	Digest      digest.Digest `json:"digest"`
-	// SourceDigest differs from Digest if layers had to be compressed anew.
-	SourceDigest digest.Digest `json:"source_digest"`
+	Destination string `json:"destination"`
+	// Digest is the manifest's there.
+	Digest digest.Digest `json:"digest"`
 	// Uploaded counts the bytes of the blobs that a registry lacked.
 	Uploaded int64 `json:"uploaded_bytes"`
 }
@@ -46,7 +45,7 @@ func Push(ctx context.Context, client *registry.Client, img *image.Image, dest s
 	if err != nil {
 		return Pushed{}, err
 	}
-	result := Pushed{Destination: name.String(), Digest: out.Digest(), SourceDigest: img.Digest()}
+	result := Pushed{Destination: name.String(), Digest: out.Digest()}
 	if err := checkPinned(name, out.Digest()); err != nil {
 		return result, err
 	}

@@ -72,7 +72,7 @@ func TestPushWithoutTheCompressedLayers(t *testing.T) {
 	pushed := d.push(name, elsewhere.Host+"/"+repository+":v1")
 	copied, err := openRemote(t.Context(), newClient(t), pushed.Destination, image.Platform{}, nil)
 	testkit.Check(t, err)
-	if pushed.Digest == pushed.SourceDigest || copied.Digest() != pushed.Digest || copied.ID() != built.Manifest.Config.Digest ||
+	if pushed.Digest == built.Descriptor.Digest || copied.Digest() != pushed.Digest || copied.ID() != built.Manifest.Config.Digest ||
 		copied.Layers[0].Digest != built.Manifest.Layers[0].Digest {
 		t.Errorf("pushed %+v as %s", pushed, copied.RawManifest)
 	}

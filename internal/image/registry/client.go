@@ -53,7 +53,7 @@ type Options struct {
 	// TLSVerify, if set, overrides "insecure" in registries.conf. False
 	// allows plain HTTP and unverified certificates.
 	TLSVerify *bool
-	// LimitRate caps bytes per second over all connections; 0 is no limit.
+	// LimitRate caps bytes per second over all connections, if it is positive.
 	LimitRate int64
 	// StallTimeout is how long a connection may move no byte.
 	StallTimeout time.Duration
@@ -87,12 +87,13 @@ func NewClient(opts Options) *Client {
 func (c *Client) Received() int64 { return c.meter.received.Load() }
 
 // Close drops idle connections.
-func (c *Client) Close() {
+func (c *Client) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, t := range c.transports {
 		t.CloseIdleConnections()
 	}
+	return nil
 }
 
 // An endpoint is one place where a repository may be found.

@@ -26,7 +26,7 @@ func insecure() Options { return Options{TLSVerify: new(false), Backoff: time.Mi
 func open(t *testing.T, s *rt.Server, opts Options) *Repository {
 	t.Helper()
 	client := NewClient(opts)
-	t.Cleanup(client.Close)
+	t.Cleanup(func() { _ = client.Close() })
 	repo, _, err := client.Destination(s.Host + "/fleet/os")
 	testkit.Check(t, err)
 	return repo

@@ -1,0 +1,85 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/transfer"
+)
+
+func init() { register(newPullCommand) }
+
+func newPullCommand(a *app) *cobra.Command {
+	var opts engine.PullOptions
+	cmd := &cobra.Command{
+		Use: "pull SOURCE", GroupID: groupImages, Args: arguments,
+		Short: "Store an image from a registry, by the cheapest route",
+		Long: `Store an image from a registry, a layout, an archive or podman's storage.
+
+From a registry, sheaf compares the missing layers, published deltas and
+zstd:chunked ranges, and takes the fewest bytes. The result always has the
+registry's digest. An interrupted download goes on where it stopped.`,
+		Example: `  sheaf pull quay.io/example/os:stable
+  sheaf pull --verify-key cosign.pub --limit-rate 500k quay.io/example/os:stable
+  sheaf pull --dry-run --json quay.io/example/os:stable
+  sheaf pull oci-archive:os.tar -t os:stable`,
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			result, err := e.Pull(ctx, args[0], opts)
+			if err != nil {
+				return err
+			}
+			return report(a, result, func(w io.Writer) { printPulled(w, result) })
+		}),
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&opts.DryRun, "dry-run", false, "only show the route, the download and the disk space needed")
+	flags.BoolVar(&opts.RefreshSignatures, "refresh-signatures", false, "look for new signatures of an image that is held already")
+	flags.BoolVar(&opts.LayersOnly, "layers-only", false, "download whole layers, even where a delta is smaller")
+	flags.BoolVar(&opts.SkipSpaceCheck, "skip-space-check", false, "start even if the estimated space is not free")
+	flags.StringVar(&opts.VerifyKey, "verify-key", "", "require a cosign signature by a public key in this PEM `FILE`")
+	addFlags(cmd, &opts.AddOptions)
+	openFlags(cmd, &opts.OpenOptions)
+	linkFlags(cmd, &opts.Registry)
+	return cmd
+}
+
+func printPulled(w io.Writer, r engine.Pulled) {
+	if r.Route != transfer.RouteNone {
+		fmt.Fprintf(w, "Route: %s\n", describeRoute(r))
+		fmt.Fprintf(w, "Download: %s", progress.Bytes(r.Download))
+		if r.Saved > 0 {
+			fmt.Fprintf(w, ", saving %s (%d%%) of the missing layers' %s", progress.Bytes(r.Saved), 100*r.Saved/r.LayerBytes, progress.Bytes(r.LayerBytes))
+		}
+		fmt.Fprintln(w)
+	}
+	if r.Verified {
+		fmt.Fprintln(w, "Signature: verified")
+	}
+	switch {
+	case !r.Changed:
+		fmt.Fprintf(w, "Up to date: %s\nDigest: %s\n", namesOrNone(r.Names), r.Digest)
+	case r.DryRun:
+		fmt.Fprintf(w, "Disk needed: about %s\n", progress.Bytes(r.Disk))
+		fmt.Fprintf(w, "Would store %s: %d of %s new\nDigest: %s\n", namesOrNone(r.Names), r.NewLayers, progress.Count(r.Layers, "layer"), r.Digest)
+	default:
+		printAdded(w, r.Added)
+	}
+}
+
+func describeRoute(r engine.Pulled) string {
+	switch r.Route {
+	case transfer.RouteDelta:
+		return fmt.Sprintf("delta (%s) from %s", r.Deltas[0].Format, image.Short(r.Deltas[0].Source))
+	case transfer.RouteChain:
+		return fmt.Sprintf("chain of %d deltas from %s", len(r.Deltas), image.Short(r.Deltas[0].Source))
+	case transfer.RouteChunked:
+		return "zstd:chunked ranges"
+	}
+	return string(r.Route)
+}
