@@ -148,3 +148,6 @@ func closeAll(closers []io.Closer) (err error) {
 	}
 	return err
 }
+
+// Platform is the target's, and so the one to choose an old image by.
+func (d *Delta) Platform() image.Platform { return image.PlatformOf(d.Image.Config.Platform) }

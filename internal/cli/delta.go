@@ -1,0 +1,57 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+)
+
+func init() { register(newDeltaCommand) }
+
+func newDeltaCommand(*app) *cobra.Command {
+	return &cobra.Command{
+		Use: "delta", GroupID: groupUpdates,
+		Short: "Make and apply small updates between two images",
+		Long: `Make and apply small updates between two images. The format, the arguments and
+the flags are those of oci-delta, so either tool reads what the other writes.`,
+		Example: `  sheaf delta create os:1 os:2 update.delta
+  sheaf delta import update.delta -t os:2`,
+	}
+}
+
+// useDeltaFlags adds the flags of a command that applies a delta.
+func useDeltaFlags(cmd *cobra.Command, opts *engine.UseDeltaOptions, containerStorage string) {
+	for _, f := range []struct {
+		kind         engine.BaseKind
+		value, usage string
+	}{
+		{engine.FromImage, "IMAGE", "take the old files from this image"},
+		{engine.FromDirectory, "DIR", "take the old files from this unpacked tree"},
+		{engine.FromOSTreeRepo, "DIR", "find the old image in this ostree repository"},
+		{engine.FromContainerStorage, "DIR", containerStorage},
+	} {
+		cmd.Flags().Var(&flagValue{kind: f.value, set: func(location string) error {
+			if other := opts.Base.Kind; other != "" && other != f.kind {
+				return fmt.Errorf("it excludes --%s", other)
+			}
+			opts.Base = engine.BaseOptions{Kind: f.kind, Location: location}
+			return notEmpty(location)
+		}}, string(f.kind), f.usage)
+	}
+	// An unset shell variable must not switch the check off.
+	cmd.Flags().Var(&flagValue{kind: "PEM", set: func(path string) error {
+		opts.Key = path
+		return notEmpty(path)
+	}}, "verify-key", "require an embedded signature by the public key in this file")
+	tlsFlag(cmd, &opts.Insecure)
+}
+
+func notEmpty(value string) error {
+	if value == "" {
+		return errors.New("it is empty")
+	}
+	return nil
+}

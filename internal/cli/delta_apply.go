@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+)
+
+func init() { registerUnder("delta", newDeltaApplyCommand) }
+
+func newDeltaApplyCommand(a *app) *cobra.Command {
+	var opts engine.UseDeltaOptions
+	var full bool
+	cmd := &cobra.Command{
+		Use: "apply DELTA OUT", Args: arguments,
+		Short: "Rebuild a delta's new image as an archive",
+		Long: `Rebuild a delta's new image in OUT: a file, oci-archive:FILE or oci:DIR[:NAME].
+The layers that the old image has too are left out, as bootc expects, unless
+--full is given. The old image is sought in the store and then in /ostree/repo,
+unless one of the flags says where it is.`,
+		Example: `  sheaf delta apply update.delta new.oci-archive
+  sheaf delta apply --full --from old.oci-archive update.delta new.oci-archive`,
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			if err := a.claimStdout(args[1]); err != nil {
+				return err
+			}
+			result, err := e.ApplyDelta(ctx, args[0], args[1], full, opts)
+			if err != nil {
+				return err
+			}
+			return report(a, result, func(w io.Writer) { fmt.Fprintf(w, "ID: %s\nDigest: %s\n", result.ID, result.Digest) })
+		}),
+	}
+	cmd.Flags().BoolVar(&full, "full", false, "write a whole image, with the old image's layers too")
+	useDeltaFlags(cmd, &opts, "find the old image in this containers-storage root")
+	return cmd
+}

@@ -1,0 +1,59 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
+)
+
+// A deltaTransport reads and writes deltas somewhere other than in files.
+type deltaTransport struct {
+	open func(ctx context.Context, e *Engine, ref image.Ref, opts OpenOptions) (*delta.Delta, error)
+	put  func(ctx context.Context, e *Engine, d *delta.Delta, ref image.Ref, opts OpenOptions) error
+}
+
+var deltaTransports = map[image.Transport]deltaTransport{}
+
+// openDelta opens a path, an oci: or oci-archive: reference, or one of deltaTransports.
+func (e *Engine) openDelta(ctx context.Context, reference string, opts OpenOptions) (d *delta.Delta, err error) {
+	ref := image.ParseRef(reference)
+	if transport, ok := deltaTransports[ref.Transport]; ok {
+		d, err = transport.open(ctx, e, ref, opts)
+	} else if ref.Transport == image.NoTransport || ref.Transport.IsFile() {
+		d, err = delta.Open(ctx, ref, opts.Scratch)
+	} else {
+		err = fmt.Errorf("%s: holds no deltas", ref.Transport)
+	}
+	if missing, ok := errors.AsType[*os.PathError](err); ok && missing.Path == ref.Location {
+		err = missing.Err
+		if img, notStored := e.storedImage(ctx, reference); notStored == nil {
+			err = errors.Join(delta.ErrIsImage, img.Close())
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read delta %s: %w", reference, err)
+	}
+	return d, nil
+}
+
+// openTrustedDelta is openDelta for a delta that will be applied. If there is a
+// key, the target must be signed with it. No payload has been read by then.
+func (e *Engine) openTrustedDelta(ctx context.Context, reference, key string, opts OpenOptions) (*delta.Delta, error) {
+	required, err := trust.RequireKey(key)
+	if err != nil {
+		return nil, err
+	}
+	d, err := e.openDelta(ctx, reference, opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := required.Verify(d.Image); err != nil {
+		return nil, errors.Join(fmt.Errorf("verify delta %s: %w", reference, err), d.Close())
+	}
+	return d, nil
+}
