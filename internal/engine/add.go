@@ -43,6 +43,7 @@ func (e *Engine) Add(ctx context.Context, img *image.Image, opts AddOptions) (Ad
 	if err != nil {
 		return Added{}, fmt.Errorf("store %s: %w", img, err)
 	}
+	noteBoundImages(ctx, st, img)
 	return describeAdded(img, add.Names, added), e.changed(ctx, st)
 }
 

@@ -70,8 +70,7 @@ func (e *Engine) Tag(ctx context.Context, reference, name string) (Summary, erro
 	return summarize(r), e.changed(ctx, st)
 }
 
-// Remove takes names away. It frees nothing: that is left to Prune. So that it
-// works on a full disk, it leaves the views to Prune too.
+// Remove takes names away, in the views too. The images stay in the pool until a Prune.
 func (e *Engine) Remove(ctx context.Context, references []string) ([]store.Removal, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
@@ -81,5 +80,6 @@ func (e *Engine) Remove(ctx context.Context, references []string) ([]store.Remov
 	if err != nil {
 		return nil, fmt.Errorf("remove names: %w", err)
 	}
+	trimViews(ctx, e.views(st))
 	return removed, nil
 }

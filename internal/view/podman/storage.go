@@ -103,9 +103,9 @@ func options(loc Location) (types.StoreOptions, error) {
 	if err != nil {
 		return own, fmt.Errorf("read storage.conf: %w", err)
 	}
-	opts := types.StoreOptions{GraphRoot: loc.Root}
-	if loc.Root == "" || sameDir(loc.Root, own.GraphRoot) {
-		opts = own
+	opts := own
+	if loc.Root != "" && !sameDir(loc.Root, own.GraphRoot) {
+		opts = types.StoreOptions{GraphRoot: loc.Root}
 	}
 	opts.RunRoot = cmp.Or(loc.RunRoot, opts.RunRoot)
 	opts.GraphDriverName = cmp.Or(loc.Driver, opts.GraphDriverName, driverOf(opts.GraphRoot))

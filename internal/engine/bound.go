@@ -1,0 +1,87 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/bound"
+)
+
+func init() {
+	changeHooks = append(changeHooks, settleBoundImages)
+	pullHooks = append(pullHooks, pullBoundImages)
+	companionSources = append(companionSources, func(_ context.Context, _ *Engine, st *store.Store, kept []store.Record) ([]store.Pin, error) {
+		return bound.Pins(st, kept)
+	})
+	releaseHooks = append(releaseHooks, func(_ context.Context, _ *Engine, st *store.Store, kept []store.Record) error {
+		return bound.Retain(st, kept)
+	})
+}
+
+// noteBoundImages follows a load or an import, which must not need the network.
+func noteBoundImages(ctx context.Context, st *store.Store, host *image.Image) {
+	bindings, err := bound.Note(ctx, st, host)
+	if err != nil && ctx.Err() == nil {
+		progress.Warnf(ctx, "cannot tell which images %s binds: %v", host, err)
+	}
+	for _, b := range bindings {
+		if b.Manifest == "" {
+			progress.Warnf(ctx, "%s binds the image %s, which the store lacks; pull or load it under that name", host, b.Name)
+		}
+	}
+}
+
+// settleBoundImages binds an image that has just got a name that a host waits for.
+func settleBoundImages(ctx context.Context, _ *Engine, st *store.Store) error {
+	records, err := st.Records()
+	if err != nil {
+		return err
+	}
+	if err := bound.Settle(st, records); err != nil {
+		progress.Warnf(ctx, "record bound images: %v", err)
+	}
+	return nil
+}
+
+// pullBoundImages brings each bound image up to date. One that cannot be pulled
+// is an error only if the store has no earlier version of it.
+func pullBoundImages(ctx context.Context, e *Engine, st *store.Store, pulled digest.Digest, hostOpts PullOptions) error {
+	host, err := st.Image(ctx, string(pulled))
+	if err != nil {
+		return err
+	}
+	bindings, err := bound.Note(ctx, st, host)
+	if err != nil {
+		return fmt.Errorf("%s is stored, but not the images that it binds: %w", host, err)
+	}
+	if len(bindings) == 0 {
+		return nil
+	}
+	// The host's key signs the host; its bound images answer to the policy.
+	opts := PullOptions{OpenOptions: hostOpts.OpenOptions, AddOptions: AddOptions{KeepBlobs: hostOpts.KeepBlobs}, Unnamed: true}
+	var failure error
+	for i, b := range bindings {
+		result, err := e.pullInto(ctx, st, "docker://"+b.Name, opts)
+		switch {
+		case ctx.Err() != nil:
+			return context.Cause(ctx)
+		case err == nil:
+			progress.Infof(ctx, "pulled bound image %s: %d of %d layers new", b.Name, result.NewLayers, result.Layers)
+			bindings[i].Manifest = result.Digest
+			if err := bound.Write(st, pulled, bindings); err != nil {
+				return err
+			}
+		case b.Manifest != "":
+			progress.Warnf(ctx, "keeping the version of a bound image that the store has: %v", err)
+		default:
+			failure = cmp.Or(failure, fmt.Errorf("%s is stored, but an image that it binds is not: %w", host, err))
+		}
+	}
+	return cmp.Or(e.changed(ctx, st), failure)
+}
