@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
@@ -47,7 +48,7 @@ func (m *Manager) provideBootFiles(ctx context.Context, v *Instance, img *image.
 			return nil
 		}
 	}
-	t, err := img.Tree(ctx, m.Scratch)
+	t, err := m.Images.Tree(ctx, img)
 	if err != nil {
 		return err
 	}
@@ -72,7 +73,12 @@ func (m *Manager) provideBootFiles(ctx context.Context, v *Instance, img *image.
 
 func (m *Manager) copyShipped(ctx context.Context, img *image.Image, dir string) error {
 	for file, annotation := range map[string]string{kernelFile: image.AnnotationKernel, initrdFile: image.AnnotationInitrd} {
-		if err := m.copyFile(ctx, m.Images.BlobPath(shipped(img, annotation)), filepath.Join(dir, file), 0o400); err != nil {
+		d := shipped(img, annotation)
+		blob, err := image.OpenBlob(ctx, img.Source, v1.Descriptor{Digest: d, Size: image.UnknownSize})
+		if err != nil {
+			return err
+		}
+		if err := m.copyChecked(ctx, blob, m.Images.BlobPath(d), filepath.Join(dir, file)); err != nil {
 			return err
 		}
 	}
@@ -143,18 +149,28 @@ func (m *Manager) linkBootFiles(ctx context.Context, from, to string) error {
 }
 
 func (m *Manager) copyBody(ctx context.Context, body tree.Body, path string) error {
-	if object, ok := body.(tree.Object); ok {
-		return m.copyFile(ctx, object.Path(), path, 0o400)
-	}
 	f, err := body.Open()
 	if err != nil {
 		return err
+	}
+	if object, ok := body.(tree.Object); ok {
+		return m.copyChecked(ctx, f, object.Path(), path)
 	}
 	defer f.Close()
 	return writeBootFile(path, func(w io.Writer) error {
 		_, err := io.Copy(w, progress.Reader(ctx, nil, f))
 		return err
 	})
+}
+
+// copyChecked copies src once a reader that verifies it has reached its end. A
+// repair of the store would not mend a VM's copy.
+func (m *Manager) copyChecked(ctx context.Context, verifying io.ReadCloser, src, dst string) error {
+	defer verifying.Close()
+	if _, err := io.Copy(io.Discard, verifying); err != nil {
+		return err
+	}
+	return m.copyFile(ctx, src, dst, 0o400)
 }
 
 func writeBootFile(path string, write func(io.Writer) error) error {

@@ -31,8 +31,6 @@ func dieAt(changes int64, command func() error) bool {
 func TestDeathAtAnyStepNeedsNoCleaningByHand(t *testing.T) {
 	f, ctx := newFixture(t), t.Context()
 	img := f.bootable()
-	_, err := img.Tree(ctx, f.Scratch)
-	testkit.Check(t, err)
 	f.make("base", img)
 	f.scribble("base", "work")
 	before := f.files()
@@ -70,7 +68,6 @@ func TestPowerCutKeepsWhatWasReported(t *testing.T) {
 	f := fixtureIn(t, filesystem.Dir)
 	img := f.bootable()
 	f.make("a", img)
-	testkit.Check(t, img.Close())
 	f.scribble("a", "work")
 	_, err := f.Snapshot(t.Context(), "a", "s", "")
 	testkit.Check(t, err)

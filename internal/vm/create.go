@@ -102,10 +102,18 @@ func (m *Manager) claim(name string) error {
 			return err
 		}
 	}
-	if exists(m.instanceDir(name)) || exists(m.upperDir(name)) {
-		return errors.New("the name is taken; choose another, or run `sheaf vm delete " + name + "`")
+	if err := m.CheckFree(name); err != nil {
+		return err
 	}
 	return disk.Mkdir(m.instanceDir(name), 0o700)
+}
+
+// CheckFree fails if a VM has this valid name.
+func (m *Manager) CheckFree(name string) error {
+	if !m.unfinished(name) && (exists(m.instanceDir(name)) || exists(m.upperDir(name))) {
+		return errors.New("the name is taken; choose another, or run `sheaf vm delete " + name + "`")
+	}
+	return nil
 }
 
 // inOrder runs steps until one fails.

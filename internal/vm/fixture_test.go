@@ -13,12 +13,17 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/initramfs"
 	"github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 var small = Hardware{CPUs: 1, MemoryMiB: 128, DiskBytes: 64 << 20, Network: NoNetwork}
 
 // looseFiles stands in for the store.
 type looseFiles string
+
+func (dir looseFiles) Tree(ctx context.Context, img *image.Image) (*tree.Tree, error) {
+	return img.Tree(ctx, image.Scratch{Dir: string(dir)})
+}
 
 func (dir looseFiles) BlobPath(d digest.Digest) string {
 	return filepath.Join(string(dir), d.Encoded())
@@ -111,7 +116,7 @@ func (f fixture) pinned() string {
 	testkit.Check(f.t, err)
 	var owners []string
 	for _, pin := range pins {
-		owners = append(owners, pin.Kind+" "+pin.Name)
+		owners = append(owners, strings.ReplaceAll(pin.Holder, `"`, ""))
 	}
 	return strings.Join(owners, ", ")
 }

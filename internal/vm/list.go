@@ -35,13 +35,14 @@ func (m *Manager) List(ctx context.Context) ([]Status, error) {
 	list := []Status{}
 	for _, name := range names {
 		if !m.unfinished(name) {
-			list = append(list, m.status(ctx, name))
+			list = append(list, m.Status(ctx, name))
 		}
 	}
 	return list, err
 }
 
-func (m *Manager) status(ctx context.Context, name string) Status {
+// Status looks at a VM, whose name must be valid.
+func (m *Manager) Status(ctx context.Context, name string) Status {
 	s := Status{State: Stopped, UsedBytes: used(m.upperPath(name))}
 	var p process
 	err := readRecord(filepath.Join(m.instanceDir(name), metadataFile), &s.Instance)

@@ -61,7 +61,7 @@ func (h Hardware) Check() error {
 	case len(args) > maxKernelArgs:
 		return fmt.Errorf("the kernel arguments exceed the limit of %d bytes", maxKernelArgs)
 	case h.CPUs < 1 || h.CPUs > maxCPUs:
-		return fmt.Errorf("a VM has 1 to %d CPUs, not %d", maxCPUs, h.CPUs)
+		return fmt.Errorf("a VM has 1 to %d CPUs", maxCPUs)
 	case h.MemoryMiB < minMemoryMiB:
 		return fmt.Errorf("a VM needs at least %dM of memory", minMemoryMiB)
 	case h.DiskBytes < minDiskBytes || h.DiskBytes > maxDiskBytes:

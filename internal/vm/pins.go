@@ -9,25 +9,18 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/store"
 )
 
 // createGrace is how long an unfinished create protects its image.
 const createGrace = time.Hour
 
-// Pin is an image that a VM or snapshot needs.
-type Pin struct {
-	Kind, Name string
-	Manifest   digest.Digest
-}
-
 // Pins lists the images of VMs, running or not, of snapshots, and of creates
 // under an hour old. A record that cannot be read is an error: its image is
 // unknown, so nothing may be pruned.
-func (m *Manager) Pins() ([]Pin, error) {
-	var pins []Pin
+func (m *Manager) Pins() ([]store.Pin, error) {
+	var pins []store.Pin
 	vms, err := m.names(instancesDir)
 	if err != nil {
 		return nil, err
@@ -46,7 +39,7 @@ func (m *Manager) Pins() ([]Pin, error) {
 			}
 			return nil, fmt.Errorf("VM %s: %w; mend it, or run `sheaf vm delete %[1]s`", name, err)
 		}
-		pins = append(pins, Pin{"vm", name, r.LowerDigest})
+		pins = append(pins, store.Pin{Manifest: r.LowerDigest, Holder: fmt.Sprintf("vm %q", name)})
 	}
 	snapshots, err := m.names(snapshotsDir)
 	if err != nil {
@@ -55,7 +48,7 @@ func (m *Manager) Pins() ([]Pin, error) {
 	for _, name := range snapshots {
 		s, err := m.loadSnapshot(name)
 		if err == nil {
-			pins = append(pins, Pin{"snapshot", name, s.LowerDigest})
+			pins = append(pins, store.Pin{Manifest: s.LowerDigest, Holder: fmt.Sprintf("snapshot %q", name)})
 		} else if exists(m.snapshotDir(name)) {
 			return nil, fmt.Errorf("snapshot %s: %w; mend it, or run `sheaf vm snapshot delete %[1]s`", name, err)
 		}

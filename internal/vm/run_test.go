@@ -43,7 +43,7 @@ func (f fixture) start(name string, kernel []byte) error {
 	return f.Start(f.t.Context(), name)
 }
 
-func (f fixture) state(name string) State { return f.status(f.t.Context(), name).State }
+func (f fixture) state(name string) State { return f.Status(f.t.Context(), name).State }
 
 func readUntil(t *testing.T, r io.Reader, want string) {
 	t.Helper()
@@ -95,7 +95,7 @@ func TestLifeOfAGuestThatIgnoresThePowerButton(t *testing.T) {
 func TestHungQEMUIsKilledAndItsVMStartsAgain(t *testing.T) {
 	f := newFixture(t)
 	testkit.Check(t, f.start("a", echoKernel()))
-	testkit.Check(t, syscall.Kill(f.status(t.Context(), "a").PID, syscall.SIGSTOP))
+	testkit.Check(t, syscall.Kill(f.Status(t.Context(), "a").PID, syscall.SIGSTOP))
 	testkit.Check(t, os.Remove(filepath.Join(f.instanceDir("a"), monitorSocket))) // spares the wait for an answer
 	testkit.Check(t, f.Stop(t.Context(), "a", 0))
 	testkit.Check(t, f.Start(t.Context(), "a"))
@@ -153,7 +153,7 @@ func TestFailedBootShowsInTheList(t *testing.T) {
 	f.make("a", f.bootable())
 	log := strings.Repeat("boot\r\n", 2000) + "SHEAF-INIT-06: bad \x1b]0;title\adisk\r\n  hint: reset NAME\r\nreboot: Power down\r\n"
 	testkit.Check(t, os.WriteFile(filepath.Join(f.instanceDir("a"), logFile), []byte(log), 0o600))
-	if s := f.status(t.Context(), "a"); s.State != Failed || s.Problem != "SHEAF-INIT-06: bad disk; reset a" {
+	if s := f.Status(t.Context(), "a"); s.State != Failed || s.Problem != "SHEAF-INIT-06: bad disk; reset a" {
 		t.Errorf("it is %s: %q", s.State, s.Problem)
 	}
 	testkit.Check(t, f.Reset(t.Context(), "a"))

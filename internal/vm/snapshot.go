@@ -18,7 +18,7 @@ func (m *Manager) Snapshot(ctx context.Context, vm, name, comment string) (*Snap
 	defer lock.Unlock()
 	dir := m.snapshotDir(name)
 	if exists(dir) {
-		return nil, errors.New("the name is taken; choose another, or run `sheaf vm snapshot delete " + name + "`")
+		return nil, errors.New("the name " + name + " is taken; choose another, or run `sheaf vm snapshot delete " + name + "`")
 	}
 	s := &Snapshot{Record: newRecord(name, v.Machine), Source: vm, Comment: comment}
 	staged := disk.TempName(dir)

@@ -38,7 +38,7 @@ func (m *Manager) checkFormatter(ctx context.Context, img *image.Image) error {
 	if hostFormatter() != "" || shipped(img, image.AnnotationInitrd) != "" {
 		return nil
 	}
-	t, err := img.Tree(ctx, m.Scratch)
+	t, err := m.Images.Tree(ctx, img)
 	if err != nil {
 		return err
 	}

@@ -21,6 +21,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 const (
@@ -39,6 +40,8 @@ const (
 
 // Images is what VMs need from the store.
 type Images interface {
+	// Tree merges an image's layers.
+	Tree(ctx context.Context, img *image.Image) (*tree.Tree, error)
 	// BlobPath is the file of a loose blob.
 	BlobPath(d digest.Digest) string
 	// Lower returns the file of an image's read-only disk, making it if need be.
