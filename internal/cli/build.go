@@ -1,0 +1,66 @@
+package cli
+
+import (
+	"context"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/build"
+	"github.com/sheaf/sheaf/internal/engine"
+)
+
+func init() { register(newBuildCommand) }
+
+func newBuildCommand(a *app) *cobra.Command {
+	var opts engine.BuildOptions
+	var builder, compression string
+	cmd := &cobra.Command{
+		Use: "build CONTEXT [-- BUILDER-ARG...]", GroupID: groupRun,
+		Short: "Build an image from a Containerfile, and store it",
+		Long: `Build an image with buildah, podman or docker, the first that is installed, and store it.
+What follows -- goes to that program's build command.`,
+		Example: `  sheaf build -t os:dev .
+  sheaf build --vm --compress lz4 -t os:vm . -- --pull`,
+	}
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if dash := cmd.ArgsLenAtDash(); dash >= 0 {
+			args = args[:dash]
+		}
+		return arguments(cmd, args)
+	}
+	cmd.RunE = a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+		if opts.Compression = build.Compression(compression); opts.Compression != build.Uncompressed && !opts.VM {
+			return usagef("--compress is for the root that --vm adds")
+		}
+		recipe := &opts.Recipe
+		recipe.Builder, recipe.Context, recipe.Args = build.Builder(builder), args[0], append(recipe.Args, args[1:]...)
+		if !a.quiet && a.progress != "json" {
+			recipe.Output = os.Stderr
+		}
+		result, err := e.Build(ctx, opts)
+		if err != nil {
+			return err
+		}
+		return report(a, result, func(w io.Writer) { printAdded(w, result) })
+	})
+	flags := cmd.Flags()
+	tagFlag(cmd, &opts.Names)
+	flags.StringVarP(&opts.Recipe.File, "file", "f", "", "the Containerfile (default Containerfile or Dockerfile in CONTEXT)")
+	flags.BoolVar(&opts.VM, "vm", false, "ship a kernel, an initrd and an EROFS root with the image")
+	flags.Var(choice(&compression, string(build.Uncompressed), string(build.LZ4)), "compress", "compress that root: none or lz4")
+	flags.Var(choice(&builder, string(build.AnyBuilder), string(build.Buildah), string(build.Podman), string(build.Docker)),
+		"builder", "build with: auto, buildah, podman or docker")
+	forward := func(name, kind string) *flagValue {
+		return &flagValue{kind: kind, set: func(value string) error {
+			opts.Recipe.Args = append(opts.Recipe.Args, "--"+name+"="+value)
+			return nil
+		}}
+	}
+	flags.Var(forward("build-arg", "NAME=VALUE"), "build-arg", "set an ARG of the Containerfile; may be repeated")
+	flags.Var(forward("target", "STAGE"), "target", "build up to this stage")
+	flags.Var(forward("platform", "OS/ARCH"), "platform", "build for this platform")
+	flags.VarPF(forward("no-cache", "bool"), "no-cache", "", "run every step anew").NoOptDefVal = "true"
+	return cmd
+}
