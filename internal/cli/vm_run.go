@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+)
+
+func init() {
+	registerUnder("vm", newVMStartCommand)
+	registerUnder("vm", newVMStopCommand)
+	registerUnder("vm", newVMConsoleCommand)
+	registerUnder("vm", newVMLogsCommand)
+}
+
+func newVMStartCommand(a *app) *cobra.Command {
+	var attach bool
+	cmd := &cobra.Command{
+		Use: "start NAME", Args: arguments,
+		Short:   "Run a VM in the background",
+		Long:    "Run a VM under QEMU in the background, with KVM if there is one.",
+		Example: "  sheaf vm start web && sheaf vm logs --follow web",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			status, err := e.StartVM(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			if attach {
+				return e.AttachVM(ctx, args[0], os.Stdin, a.stdout)
+			}
+			return report(a, status, func(w io.Writer) { fmt.Fprintln(w, "Started", status.Name) })
+		}),
+	}
+	cmd.Flags().BoolVarP(&attach, "attach", "a", false, "join its console; Ctrl-] detaches")
+	return cmd
+}
+
+func newVMStopCommand(a *app) *cobra.Command {
+	var force bool
+	var patience time.Duration
+	cmd := &cobra.Command{
+		Use: "stop NAME...", Args: arguments,
+		Short:   "Shut VMs down",
+		Long:    "Press a VM's power button and wait for it to shut down. After the timeout, cut its power.",
+		Example: "  sheaf vm stop web --timeout 20s",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			if force {
+				patience = 0
+			}
+			return eachName(ctx, a, args, "Stopped", func(name string) error { return e.StopVM(ctx, name, patience) })
+		}),
+	}
+	cmd.Flags().DurationVar(&patience, "timeout", time.Minute, "how long to wait for a clean shutdown")
+	cmd.Flags().BoolVarP(&force, "force", "f", false, "cut the power at once")
+	return cmd
+}
+
+func newVMConsoleCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use: "console NAME", Args: arguments,
+		Short:   "Join a VM's serial console",
+		Long:    "Join a VM's serial console. Ctrl-] detaches, and leaves the VM running.",
+		Example: "  sheaf vm console web",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.AttachVM(ctx, args[0], os.Stdin, a.stdout)
+		}),
+	}
+}
+
+func newVMLogsCommand(a *app) *cobra.Command {
+	var follow bool
+	cmd := &cobra.Command{
+		Use: "logs NAME", Args: arguments,
+		Short:   "Print what a VM's console has shown",
+		Long:    "Print what a VM's console has shown since it was last started, without control sequences.",
+		Example: "  sheaf vm logs -f web",
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.VMLogs(ctx, args[0], follow, a.stdout)
+		}),
+	}
+	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on until the VM stops")
+	return cmd
+}

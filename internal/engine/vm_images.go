@@ -1,0 +1,76 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/tree"
+	diskview "github.com/sheaf/sheaf/internal/view/disk"
+	"github.com/sheaf/sheaf/internal/vm"
+)
+
+func init() {
+	pinSources = append(pinSources, func(_ context.Context, _ *Engine, st *store.Store) ([]store.Pin, error) {
+		return vmManager(st).Pins()
+	})
+	releaseHooks = append(releaseHooks, func(ctx context.Context, _ *Engine, st *store.Store, _ []store.Record) error {
+		return vmManager(st).Sweep(ctx)
+	})
+}
+
+func vmManager(st *store.Store) *vm.Manager {
+	return &vm.Manager{Dir: st.Dir(), Images: &vmImages{st, map[digest.Digest]*tree.Tree{}}, Scratch: st.Scratch()}
+}
+
+// vmImages is the store as VMs see it. It merges an image's layers only once,
+// for the kernel and the disk both.
+type vmImages struct {
+	*store.Store
+	trees map[digest.Digest]*tree.Tree
+}
+
+// Tree implements vm.Images.
+func (v *vmImages) Tree(ctx context.Context, img *image.Image) (t *tree.Tree, err error) {
+	if t = v.trees[img.ID()]; t == nil {
+		t, err = v.Store.Tree(ctx, img)
+		v.trees[img.ID()] = t
+	}
+	return t, err
+}
+
+// Lower implements vm.Images.
+func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest) (string, error) {
+	img, err := v.Image(ctx, manifest.String())
+	if err != nil {
+		return "", err
+	}
+	shipped := digest.Digest(img.Manifest.Annotations[image.AnnotationEROFS])
+	switch {
+	case shipped == "":
+		return diskview.Ensure(ctx, v.Store, img, func() (*tree.Tree, error) { return v.Tree(ctx, img) })
+	case !v.HasBlob(shipped):
+		return "", fmt.Errorf("the EROFS of %s: %w; run `sheaf fsck --repair`", img, image.NoBlob(shipped))
+	}
+	return v.BlobPath(shipped), nil
+}
+
+// imageForVM opens an image in the store, first putting it there if the
+// reference names a file or has a transport.
+func (e *Engine) imageForVM(ctx context.Context, reference string, opts OpenOptions) (*image.Image, error) {
+	st, err := e.Store(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if image.ParseRef(reference).Transport != image.NoTransport || IsPath(reference) {
+		added, err := e.Load(ctx, reference, opts.Platform, AddOptions{})
+		if err != nil {
+			return nil, err
+		}
+		reference = added.Digest.String()
+	}
+	return st.Image(ctx, reference)
+}
