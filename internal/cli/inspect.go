@@ -49,7 +49,7 @@ func printDetails(w io.Writer, d engine.Details) {
 	rows := [][]string{
 		{"Names:", namesOrNone(d.Names)}, {"Digest:", string(d.Digest)}, {"ID:", string(d.ID)},
 		{"Platform:", d.Platform}, {"Created:", date(d.Created)}, {"Size:", progress.Bytes(d.Size)},
-		{"Origin:", d.Origin}, {"Pinned by:", strings.Join(d.PinnedBy, ", ")},
+		{"Composefs:", d.ComposefsDigest}, {"Origin:", d.Origin}, {"Pinned by:", strings.Join(d.PinnedBy, ", ")},
 		{"Command:", strings.Join(slices.Concat(d.Config.Entrypoint, d.Config.Cmd), " ")},
 	}
 	for _, key := range slices.Sorted(maps.Keys(d.Config.Labels)) {

@@ -12,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/composefs"
 )
 
 // Details describes an image.
@@ -30,6 +31,8 @@ type Details struct {
 	InStore bool `json:"in_store"`
 	// PinnedBy lists who keeps the image from being pruned.
 	PinnedBy []string `json:"pinned_by"`
+	// ComposefsDigest is the fs-verity digest of the image's composefs image.
+	ComposefsDigest string `json:"composefs_digest,omitempty"`
 
 	RawManifest []byte `json:"-"`
 	RawConfig   []byte `json:"-"`
@@ -75,6 +78,11 @@ func (e *Engine) Inspect(ctx context.Context, reference string, opts OpenOptions
 	}
 	if !inStore {
 		return d, nil
+	}
+	if id, err := composefs.Digest(ctx, st, img); err != nil {
+		progress.Warnf(ctx, "cannot tell the image's composefs digest: %v", err)
+	} else {
+		d.ComposefsDigest = id.String()
 	}
 	pins, err := e.Pins(ctx, st)
 	if err != nil {

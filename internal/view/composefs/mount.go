@@ -10,7 +10,6 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
-	"github.com/sheaf/sheaf/internal/tree"
 	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
 )
 
@@ -36,7 +35,7 @@ func CanMount(dir string) error {
 // Mount mounts an image of the store on dir, read-only, nosuid and nodev. The
 // image is pinned for as long as it is mounted.
 func Mount(ctx context.Context, s *store.Store, img *image.Image, dir string) (m Mounted, err error) {
-	b, err := loadAndBuild(ctx, s, func() (*tree.Tree, error) { return s.Tree(ctx, img) }, Plain)
+	b, err := BuildStored(ctx, s, img, Plain)
 	if err != nil {
 		return m, err
 	}

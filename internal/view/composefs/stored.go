@@ -69,16 +69,21 @@ func checkStored(ctx context.Context, s *store.Store, img *image.Image, rules Ru
 }
 
 // Digest returns the digest of an image's plain composefs image. It writes
-// nothing, and calls load only if the store has no record of it.
-func Digest(ctx context.Context, s *store.Store, img *image.Image, load func() (*tree.Tree, error)) (fsverity.Digest, error) {
+// nothing, and reads the layers only if the store has no record of it.
+func Digest(ctx context.Context, s *store.Store, img *image.Image) (fsverity.Digest, error) {
 	if d, err := readRef(refPath(s.Pool(), img.ID(), Plain)); err == nil {
 		return d, nil
 	}
-	b, err := loadAndBuild(ctx, s, load, Plain)
+	b, err := BuildStored(ctx, s, img, Plain)
 	if err != nil {
 		return fsverity.Digest{}, err
 	}
 	return b.Digest, nil
+}
+
+// BuildStored is Build for an image of the store. It writes nothing.
+func BuildStored(ctx context.Context, s *store.Store, img *image.Image, rules Rules) (*Built, error) {
+	return loadAndBuild(ctx, s, func() (*tree.Tree, error) { return s.Tree(ctx, img) }, rules)
 }
 
 func loadAndBuild(ctx context.Context, s *store.Store, load func() (*tree.Tree, error), rules Rules) (*Built, error) {
