@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/transfer"
@@ -54,19 +53,13 @@ func (e *Engine) Push(ctx context.Context, source, dest string, opts OpenOptions
 }
 
 func (e *Engine) pushDelta(ctx context.Context, source, dest string, opts OpenOptions) (Pushed, error) {
-	client := e.registryClient(opts)
-	defer client.Close()
-	var d *delta.Delta
-	var err error
-	if ref := image.ParseRef(source); ref.Transport == image.Registry {
-		d, err = transfer.OpenDelta(ctx, client, source)
-	} else {
-		d, err = delta.Open(ctx, ref, opts.Scratch)
-	}
+	d, err := e.openDelta(ctx, source, opts)
 	if err != nil {
-		return Pushed{}, fmt.Errorf("read delta %s: %w", source, err)
+		return Pushed{}, err
 	}
 	defer d.Close()
+	client := e.registryClient(opts)
+	defer client.Close()
 	pushed, err := transfer.PushDelta(ctx, client, d, dest, opts.Scratch)
 	if err != nil {
 		return Pushed{}, fmt.Errorf("push %s to %s: %w", source, dest, err)

@@ -12,11 +12,13 @@ import (
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/image/trust"
 )
 
 // OpenDelta reads the delta that a registry holds under a tag or digest. Its
-// payloads are downloaded as it is applied.
-func OpenDelta(ctx context.Context, client *registry.Client, ref string) (*delta.Delta, error) {
+// payloads are downloaded as it is applied. The policy judges its target as if
+// that had the delta's name, by the signatures in the delta and beside it.
+func OpenDelta(ctx context.Context, client *registry.Client, ref string, policy trust.Policy) (*delta.Delta, error) {
 	remote, err := client.Open(ctx, ref)
 	if err != nil {
 		return nil, err
@@ -25,7 +27,15 @@ func OpenDelta(ctx context.Context, client *registry.Client, ref string) (*delta
 	if err != nil {
 		return nil, err
 	}
-	return m.Load(ctx, remote)
+	required, err := policy.Requirements(trust.RegistryOrigin(remote.Name))
+	if err != nil {
+		return nil, err
+	}
+	d, err := m.Load(ctx, remote)
+	if err != nil {
+		return nil, err
+	}
+	return d, authenticateAt(ctx, remote, d.Image, required)
 }
 
 // PushDelta writes d to a registry as a referrer of its target, where a pull

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -14,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/opencontainers/go-digest"
 	"github.com/opencontainers/image-spec/specs-go"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
@@ -190,28 +188,7 @@ func (d *device) wantImage(name string, b testkit.Built) *image.Image {
 	return img
 }
 
-// unchanged returns a check that no file of the store has changed since.
-func (d *device) unchanged() func() {
-	snapshot := func() map[string]digest.Digest {
-		files := map[string]digest.Digest{}
-		testkit.Check(d.t, filepath.WalkDir(d.Dir(), func(path string, entry fs.DirEntry, err error) error {
-			if err == nil && entry.Type().IsRegular() {
-				var data []byte
-				data, err = os.ReadFile(path)
-				files[path] = digest.FromBytes(data)
-			}
-			return err
-		}))
-		return files
-	}
-	before := snapshot()
-	return func() {
-		d.t.Helper()
-		if !maps.Equal(before, snapshot()) {
-			d.t.Errorf("the store has changed")
-		}
-	}
-}
+func (d *device) unchanged() func() { return testkit.Unchanged(d.t, d.Dir()) }
 
 // releases puts versions 1 to n into a registry. Index 0 is unused.
 func releases(t *testing.T, s *rt.Server, n int) (names []string, built []testkit.Built) {

@@ -106,10 +106,13 @@ func authenticate(ctx context.Context, s *store.Store, img *image.Image, opts Pu
 // Authenticate adds to img the signatures that its registry has, if it comes
 // from one, and checks that they meet the requirements.
 func Authenticate(ctx context.Context, img *image.Image, required trust.Requirements) error {
-	remote, ok := img.Source.(*registry.Remote)
-	if !ok {
-		return required.Verify(img)
+	if remote, ok := img.Source.(*registry.Remote); ok {
+		return authenticateAt(ctx, remote, img, required)
 	}
+	return required.Verify(img)
+}
+
+func authenticateAt(ctx context.Context, remote *registry.Remote, img *image.Image, required trust.Requirements) error {
 	var unread error
 	for ; ; remote = remote.Fallback() {
 		found, err := remote.Signatures(ctx, img)
@@ -123,7 +126,7 @@ func Authenticate(ctx context.Context, img *image.Image, required trust.Requirem
 		switch {
 		case refusal == nil:
 			if unread != nil {
-				progress.Warnf(ctx, "%v; pull with --refresh-signatures to try again", unread)
+				progress.Warnf(ctx, "%v; `sheaf pull --refresh-signatures` tries again", unread)
 			}
 			return nil
 		case remote.Fallback() != nil:

@@ -10,6 +10,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
@@ -125,7 +126,7 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		wantNoRequest(t, s, "PUT", "/manifests/latest")
 		d.mustPull(names[2], RouteDelta)
 
-		fetched, err := OpenDelta(t.Context(), newClient(t), s.Host+"/deltas:1-2")
+		fetched, err := OpenDelta(t.Context(), newClient(t), s.Host+"/deltas:1-2", trust.Policy{})
 		testkit.Check(t, err)
 		applied, err := fetched.Apply(t.Context(), delta.Base{Image: local(t, built[1])}, d.Scratch())
 		testkit.Check(t, err)
@@ -133,7 +134,7 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		_, err = applied.Unpack(t.Context(), applied.Layers, d.Scratch())
 		testkit.Check(t, err)
 
-		_, err = OpenDelta(t.Context(), newClient(t), names[1])
+		_, err = OpenDelta(t.Context(), newClient(t), names[1], trust.Policy{})
 		testkit.WantError(t, err, "it is an image")
 		_, err = d.pull(repo+":update", PullOptions{})
 		testkit.WantError(t, err, "it is a delta")

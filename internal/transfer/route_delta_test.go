@@ -2,8 +2,6 @@ package transfer
 
 import (
 	"context"
-	"encoding/json"
-	"maps"
 	"net/http"
 	"strings"
 	"testing"
@@ -71,7 +69,7 @@ func TestADeviceSeveralVersionsBehindTakesAChain(t *testing.T) {
 	eachRegistry(t, func(t *testing.T, s *rt.Server) {
 		names, built := releases(t, s, 4)
 		for n := 2; n <= 4; n++ {
-			publish(t, names[n], names[n-1])
+			publishAs(t, []string{delta.FormatDense, delta.FormatOCIDelta}[n%2], names[n], names[n-1])
 		}
 		d := newDevice(t, names[1])
 		s.Inject()
@@ -127,7 +125,7 @@ func TestNewLayersAndLooseBlobsComeWithADelta(t *testing.T) {
 		}
 		older, newer := withKernel(1).Build(), withKernel(2).Build()
 		from, name := s.PutImage(t, repository, "v1", older), s.PutImage(t, repository, "v2", newer)
-		publish(t, name, from)
+		publishAs(t, delta.FormatDense, name, from)
 		d := newDevice(t, from)
 		d.wantImage(from, older)
 		s.Inject()
@@ -176,47 +174,22 @@ func TestAFallbackTagThatHoldsSomethingElseMeansANormalPull(t *testing.T) {
 	}
 }
 
-// disguised returns a delta from old to other that claims to lead to genuine.
-// Of its parts, those with the given roles are replaced by the genuine ones.
-func disguised(t *testing.T, old, other, genuine testkit.Built, roles ...string) testkit.Built {
-	t.Helper()
-	d, err := delta.Create(t.Context(), local(t, old), local(t, other), delta.CreateOptions{Scratch: image.Scratch{Dir: t.TempDir()}})
+func TestAnUntrustedDeltaCannotChangeWhatIsInstalled(t *testing.T) {
+	other := release(3).Build()
+	made, err := delta.Create(t.Context(), local(t, release(1).Build()), local(t, other), delta.CreateOptions{Scratch: image.Scratch{Dir: t.TempDir()}})
 	testkit.Check(t, err)
-	defer d.Close()
-	blobs := maps.Clone(genuine.Blobs)
-	for _, desc := range d.Blobs() {
-		blobs[desc.Digest], err = image.ReadBlob(t.Context(), d.Content, desc, 1<<20)
+	defer made.Close()
+	content := testkit.Blobs{}
+	for _, desc := range made.Blobs() {
+		content[desc.Digest], err = image.ReadBlob(t.Context(), made.Content, desc, 1<<20)
 		testkit.Check(t, err)
 	}
-	text := string(d.Raw)
-	for i, l := range other.Manifest.Layers {
-		text = strings.ReplaceAll(text, `.to":"`+l.Digest.String(), `.to":"`+genuine.Manifest.Layers[i].Digest.String())
-	}
-	var m v1.Manifest
-	testkit.Check(t, json.Unmarshal([]byte(text), &m))
-	m.Subject, m.Annotations[delta.AnnotationTarget] = &genuine.Descriptor, genuine.Descriptor.Digest.String()
-	parts := map[string]v1.Descriptor{"image-manifest": genuine.Descriptor, "image-config": genuine.Manifest.Config}
-	for _, role := range roles {
-		for i, entry := range m.Layers {
-			if entry.Annotations["io.github.containers.delta.content"] == role {
-				m.Layers[i].Digest, m.Layers[i].Size = parts[role].Digest, parts[role].Size
-			}
-		}
-	}
-	return testkit.Built{Descriptor: blobs.Add(m.MediaType, testkit.JSON(m)), Blobs: blobs}
-}
-
-func TestAnUntrustedDeltaCannotChangeWhatIsInstalled(t *testing.T) {
-	for want, roles := range map[string][]string{
-		"not that of its target": nil,
-		"config":                 {"image-manifest"},
-		"diff_id":                {"image-manifest", "image-config"},
-	} {
+	for want, roles := range rt.Disguises {
 		s := inMemory(t)
 		names, built := releases(t, s, 2)
-		other, key := release(3).Build(), rt.NewSigner(t)
+		key := rt.NewSigner(t)
 		s.PutImage(t, repository, "", key.Bundle(built[2].Descriptor))
-		s.PutImage(t, repository, "", disguised(t, built[1], other, built[2], roles...))
+		s.PutImage(t, repository, "", rt.Disguise(t, made.Raw, content, other, built[2], roles))
 		d := newDevice(t, names[1])
 		pulled, err := d.pull(names[2], requiring(t, key.PublicKey))
 		testkit.Check(t, err)

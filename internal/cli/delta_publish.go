@@ -1,0 +1,70 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/settings"
+)
+
+func init() { registerUnder("delta", newDeltaPublishCommand) }
+
+func newDeltaPublishCommand(a *app) *cobra.Command {
+	const both = "both"
+	var opts engine.PublishOptions
+	var format string
+	var memory settings.Size
+	cmd := &cobra.Command{
+		Use: "publish NEW --from OLD...", Args: cobra.MinimumNArgs(1),
+		Short: "Attach deltas to an image in its registry",
+		Long: `Make the delta from each OLD to NEW, and attach it to NEW in its registry, where
+a plain pull finds it. An OLD that is not in the store is read from a registry.
+Each platform of an index gets its deltas. Deltas that are there already are
+not made again.`,
+		Example: `  sheaf delta publish quay.io/example/os:42 --from quay.io/example/os:41 quay.io/example/os:40
+  sheaf delta publish quay.io/example/os:42 --from previous.oci-archive --format both`,
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			if opts.Formats = []string{format}; format == both {
+				opts.Formats = []string{delta.FormatDense, delta.FormatOCIDelta}
+			}
+			opts.From, opts.MaxApplyMemory = append(opts.From, args[1:]...), int64(memory)
+			result, err := e.PublishDeltas(ctx, args[0], opts)
+			if err != nil {
+				return err
+			}
+			return report(a, result, func(w io.Writer) { printPublished(w, result) })
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringArrayVar(&opts.From, "from", nil, "make a delta from this `IMAGE`; more may follow")
+	_ = cmd.MarkFlagRequired("from")
+	flags.Var(choice(&format, delta.FormatDense, delta.FormatOCIDelta, both), "format", "the kind of delta: dense, oci-delta or both")
+	flags.Var(&memory, "max-apply-memory", "make dense deltas that apply within this much memory, such as 64MB")
+	platformFlag(cmd, &opts.Platform)
+	flags.Lookup("platform").Usage = "publish for this platform only (default every one)"
+	loginFlags(cmd, &opts.OpenOptions)
+	linkFlags(cmd, &opts.Registry)
+	return cmd
+}
+
+func printPublished(w io.Writer, result engine.Published) {
+	rows := [][]string{{"FROM", "PLATFORM", "FORMAT", "SIZE", "CHANGED LAYERS", "STATUS"}}
+	for _, d := range result.Deltas {
+		status := "published"
+		if d.Existed {
+			status = "already there"
+		}
+		rows = append(rows, []string{d.From, d.Platform, d.Format, progress.Bytes(d.Size), progress.Bytes(d.LayerBytes), status})
+	}
+	if len(rows) == 1 {
+		fmt.Fprintln(w, "No deltas to publish")
+		return
+	}
+	table(w, rows)
+}
