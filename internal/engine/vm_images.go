@@ -58,19 +58,22 @@ func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest) (string, e
 	return v.BlobPath(shipped), nil
 }
 
-// imageForVM opens an image in the store, first putting it there if the
+// imageForVM opens an image in the store, first pulling it if the
 // reference names a file or has a transport.
 func (e *Engine) imageForVM(ctx context.Context, reference string, opts OpenOptions) (*image.Image, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if image.ParseRef(reference).Transport != image.NoTransport || IsPath(reference) {
-		added, err := e.Load(ctx, reference, opts.Platform, AddOptions{})
-		if err != nil {
-			return nil, err
+	if image.ParseRef(reference).Transport == image.NoTransport {
+		// OpenImage refuses what is both a file and a name.
+		if _, err := st.Lookup(reference); err == nil || !IsPath(reference) {
+			return e.OpenImage(ctx, reference, opts)
 		}
-		reference = added.Digest.String()
 	}
-	return st.Image(ctx, reference)
+	pulled, err := e.Pull(ctx, reference, PullOptions{OpenOptions: opts})
+	if err != nil {
+		return nil, err
+	}
+	return st.Image(ctx, pulled.Digest.String())
 }
