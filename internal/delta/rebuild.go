@@ -7,14 +7,17 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // A rebuilder is the source of a delta's target.
@@ -143,4 +146,21 @@ func (e *explained) Read(p []byte) (n int, err error) {
 		}
 	}
 	return n, e.err
+}
+
+// largeFile is the size above which the pool writes a file before it knows
+// whether it has it. Smaller ones need no hint.
+const largeFile = 1 << 20
+
+// LayerFile implements image.FileSource. It offers the pool its own copy of the
+// old file at the same path, so that an unchanged file is not written again.
+func (r *rebuilder) LayerFile(_ image.Layer, path string) (*os.File, error) {
+	if t, ok := r.old.base.(treeFiles); ok {
+		if n := t.tree.Lookup(path); n != nil && n.Size() > largeFile {
+			if object, ok := n.Body.(tree.Object); ok {
+				return disk.Open(object.Path())
+			}
+		}
+	}
+	return nil, fs.ErrNotExist
 }

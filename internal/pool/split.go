@@ -54,7 +54,7 @@ func (w *objectWriter) putBody(ctx context.Context, h tarscan.Header, r io.Reade
 			return donor(path)
 		}
 	}
-	d, err := w.put(ctx, r, h.Size, open)
+	d, err := w.putUnlessTwin(ctx, r, h.Size, open)
 	if err != nil {
 		return nil, err
 	}
