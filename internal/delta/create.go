@@ -46,7 +46,7 @@ func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (
 	}
 	d.closers = b.closers
 	if b.opaque >= minHint && b.opaque > d.Size()/2 {
-		progress.Infof(ctx, "Compressed files make up %s of this delta's %s. With --dense, sheaf diffs their content, but oci-delta cannot apply the result.",
+		progress.Infof(ctx, "compressed files make up %s of this delta's %s; --dense diffs their content, in a format that only sheaf applies",
 			progress.Bytes(b.opaque), progress.Bytes(d.Size()))
 	}
 	return d, nil

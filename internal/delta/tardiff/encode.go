@@ -117,7 +117,7 @@ func encodeFrames(ctx context.Context, layers [][]*frame, jobs int, out *spool) 
 		todo <- f
 	}
 	close(todo)
-	task := progress.Start(ctx, "Diffing", total)
+	task := progress.Start(ctx, "diff layers", total)
 	defer task.Done()
 
 	group, ctx := errgroup.WithContext(ctx)

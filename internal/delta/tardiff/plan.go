@@ -77,7 +77,7 @@ func newCatalog(ctx context.Context, job codec.EncodeJob) (*catalog, error) {
 			total += old.Size
 		}
 	}
-	task := progress.Start(ctx, "Indexing the old files", total)
+	task := progress.Start(ctx, "index old files", total)
 	defer task.Done()
 
 	files := make([]similar.File, len(c.sources))
