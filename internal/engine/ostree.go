@@ -126,6 +126,9 @@ func (e *Engine) openTree(ctx context.Context, r *repo.Repo, spec string, opts O
 			return nil, nil, err
 		}
 		t, err := img.Tree(ctx, opts.Open.Scratch)
+		if err == nil {
+			err = commit.CheckPool(ctx, t, r.Jobs)
+		}
 		if err != nil {
 			return nil, nil, errors.Join(err, img.Close())
 		}

@@ -3,16 +3,20 @@ package commit
 import (
 	"context"
 	"fmt"
+	"io"
 	"maps"
 	"path"
 	"slices"
 	"strconv"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/ostree/inode"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
@@ -32,6 +36,27 @@ func FromImage(name string, t *tree.Tree) Source {
 		}
 		return err
 	}
+}
+
+// CheckPool reads the files of t that are in the pool, which verifies them.
+// FromImage does not, and the checksums that it computes would vouch for any damage.
+func CheckPool(ctx context.Context, t *tree.Tree, jobs repo.Jobs) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(jobs.Workers())
+	for p, n := range t.Walk() {
+		if _, pooled := n.Body.(tree.Object); !pooled {
+			continue
+		}
+		group.Go(func() error {
+			f, err := n.Body.Open()
+			if err == nil {
+				defer f.Close()
+				_, err = repo.Copy(io.Discard, progress.Reader(ctx, nil, f))
+			}
+			return at("/"+p, err)
+		})
+	}
+	return group.Wait()
 }
 
 // maxNamed is how many files one warning names.

@@ -8,13 +8,11 @@ import (
 	"path/filepath"
 
 	"github.com/sheaf/sheaf/internal/disk"
-	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
 	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/tree"
 	"github.com/sheaf/sheaf/internal/view"
 )
 
@@ -43,7 +41,7 @@ func (v *View) Check(ctx context.Context, img *view.Image) error {
 		return err
 	}
 	// If it is the pool that is damaged, the store's check says so, and this copy may be the good one.
-	if (wantErr != nil || sum != want) && checkPool(ctx, img) == nil {
+	if (wantErr != nil || sum != want) && v.checkPool(ctx, img) == nil {
 		return cmp.Or(wantErr, fmt.Errorf("ref %s names commit %s, which is not this image's", anchor(img.Image), sum))
 	}
 	for _, name := range img.Names {
@@ -78,38 +76,18 @@ func checkObjects(ctx context.Context, r *repo.Repo, sum object.Checksum) error 
 	})
 }
 
-// checkPool reads an image's files against their fs-verity digests. ostree's
-// checksums are computed from the pool's bytes, so they would vouch for its damage.
-func checkPool(ctx context.Context, img *view.Image) error {
+func (v *View) checkPool(ctx context.Context, img *view.Image) error {
 	t, err := img.Tree()
 	if err != nil {
 		return err
 	}
-	for p, n := range t.Walk() {
-		pooled, ok := n.Body.(tree.Object)
-		if !ok {
-			continue
-		}
-		f, err := pooled.Open()
-		if err != nil {
-			return fmt.Errorf("%q: %w", p, err)
-		}
-		hash := fsverity.New(pooled.Digest().Algorithm())
-		_, err = repo.Copy(hash, progress.Reader(ctx, nil, f))
-		if err = errors.Join(err, f.Close()); err == nil && hash.Finish() != pooled.Digest() {
-			err = errors.New("it is damaged in the pool")
-		}
-		if err != nil {
-			return fmt.Errorf("%q: %w", p, err)
-		}
-	}
-	return nil
+	return commit.CheckPool(ctx, t, v.Jobs)
 }
 
 // Repair implements view.View. Other images that had a corrupt object are marked
 // partial, which makes Add rebuild them.
 func (v *View) Repair(ctx context.Context, img *view.Image) error {
-	if err := checkPool(ctx, img); err != nil {
+	if err := v.checkPool(ctx, img); err != nil {
 		return err
 	}
 	r, err := v.create()
