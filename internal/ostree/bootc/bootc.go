@@ -70,7 +70,7 @@ func FindImage(r *repo.Repo, id digest.Digest) (object.Commit, error) {
 	if err != nil {
 		return object.Commit{}, err
 	}
-	missing := fmt.Errorf("ostree repository %s has no image with the config digest %s", r.Dir(), id)
+	missing := fmt.Errorf("no ref leads to an image with the config digest %q", id)
 	failure := missing
 	for _, ref := range refs {
 		sum, commit, err := r.ResolveCommit(ref.String())
@@ -79,7 +79,7 @@ func FindImage(r *repo.Repo, id digest.Digest) (object.Commit, error) {
 			continue
 		}
 		var manifest v1.Manifest
-		if json.Unmarshal([]byte(commit.Metadata.Text(KeyManifest)), &manifest) == nil && manifest.Config.Digest == id && !r.IsPartial(sum) {
+		if id != "" && json.Unmarshal([]byte(commit.Metadata.Text(KeyManifest)), &manifest) == nil && manifest.Config.Digest == id && !r.IsPartial(sum) {
 			return commit, nil
 		}
 	}
