@@ -3,6 +3,7 @@ package settings
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -104,7 +105,12 @@ func (s *Settings) read(file string) error {
 	} else if err != nil {
 		return err
 	}
-	err = toml.NewDecoder(bytes.NewReader(text.Normalize(raw))).DisallowUnknownFields().Decode(s)
+	raw = text.Normalize(raw)
+	// The decoder would take a number for Unified, so its type is checked apart.
+	var words struct {
+		Install struct{ Storage struct{ Unified string } }
+	}
+	err = cmp.Or(toml.NewDecoder(bytes.NewReader(raw)).DisallowUnknownFields().Decode(s), toml.Unmarshal(raw, &words))
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
 		return fmt.Errorf("%s:%d: unknown key %q", file, line, strings.Join(unknown.Errors[0].Key(), "."))
@@ -113,8 +119,8 @@ func (s *Settings) read(file string) error {
 		line, _ := bad.Position()
 		return fmt.Errorf("%s:%d: %s", file, line, strings.TrimPrefix(bad.Error(), "toml: "))
 	}
-	if err == nil && (s.Install.Storage.Unified < 0 || s.Install.Storage.Unified > UnifiedWithCopy || s.MinFreeSpace < 0 || s.LimitRate < 0) {
-		err = errors.New("a number is out of range")
+	if err == nil && (s.MinFreeSpace < 0 || s.LimitRate < 0) {
+		err = errors.New("a size is negative")
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", file, err)

@@ -2,8 +2,10 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"slices"
 	"sync"
@@ -26,22 +28,15 @@ type Refetch func(ctx context.Context, r Record) (*image.Image, error)
 // blobs where the store has those, and only otherwise calls refetch. An image
 // that cannot be mended stays as it is, with a warning; Fsck tells what is left.
 func (s *Store) Repair(ctx context.Context, report *Report, refetch Refetch) error {
-	// A file whose name lies would be trusted by the next pull.
-	for d := range report.badBlobs {
-		if err := disk.Remove(s.BlobPath(d)); err != nil {
-			return err
-		}
-	}
-	for d := range report.badObjects {
-		if err := disk.Remove(s.pool.ObjectPath(d)); err != nil {
-			return err
-		}
+	aside, err := s.setAside(report)
+	if err != nil {
+		return err
 	}
 	records, err := s.Records()
 	if err != nil {
 		return err
 	}
-	mended := map[digest.Digest]bool{}
+	mended, failed := map[digest.Digest]bool{}, false
 	for _, r := range records {
 		needs := report.hurt[r.Digest()]
 		if len(needs) == 0 {
@@ -54,13 +49,43 @@ func (s *Store) Repair(ctx context.Context, report *Report, refetch Refetch) err
 			return context.Cause(ctx)
 		} else if err != nil {
 			progress.Warnf(ctx, "cannot repair %s: %v", r, err)
+			failed = true
 			continue
 		}
 		for _, d := range needs {
 			mended[d] = true
 		}
 	}
+	if failed && len(aside) > 0 {
+		progress.Infof(ctx, "the damaged files are kept in %s until the next prune", s.Path(damagedDir))
+		return nil
+	}
+	for _, path := range aside {
+		_ = os.Remove(path) // or else a prune does
+	}
 	return nil
+}
+
+// setAside moves away the files whose names lie, which the next pull would
+// trust. Most of their bytes may be the only copy, so they are not deleted yet.
+func (s *Store) setAside(report *Report) (moved []string, err error) {
+	names := map[string]string{}
+	for d := range report.badBlobs {
+		names[s.BlobPath(d)] = d.Encoded()
+	}
+	for d := range report.badObjects {
+		names[s.pool.ObjectPath(d)] = d.String()
+	}
+	for path, name := range names {
+		if err := disk.MkdirAll(s.Path(damagedDir), 0o700); err != nil {
+			return nil, err
+		}
+		if err := disk.Rename(path, s.Path(damagedDir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		moved = append(moved, s.Path(damagedDir, name))
+	}
+	return moved, nil
 }
 
 func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, refetch Refetch) error {
@@ -111,8 +136,8 @@ func (m *mendSource) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadClose
 	if err != nil {
 		return nil, err
 	}
-	if desc.Digest == origin.Digest() {
-		return image.Blobs{desc.Digest: origin.RawManifest}.Blob(ctx, desc)
+	if read := (image.Blobs{origin.Digest(): origin.RawManifest, origin.ID(): origin.RawConfig}); read[desc.Digest] != nil {
+		return read.Blob(ctx, desc)
 	}
 	return origin.Source.Blob(ctx, desc)
 }

@@ -39,6 +39,7 @@ const (
 	workDir      = ".sheaf" // holds nothing that an image needs
 	tempDir      = workDir + "/tmp"
 	downloadsDir = workDir + "/downloads"
+	damagedDir   = workDir + "/damaged"
 	keysFile     = workDir + "/locks"
 	ballastFile  = workDir + "/ballast"
 )
