@@ -1,0 +1,63 @@
+package settings_test
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/sheaf/sheaf/internal/settings"
+	"github.com/sheaf/sheaf/internal/testkit"
+)
+
+func load(t *testing.T, files map[string]string) (settings.Settings, error) {
+	dir := t.TempDir()
+	for name, content := range files {
+		testkit.Check(t, os.MkdirAll(filepath.Dir(filepath.Join(dir, name)), 0o755))
+		testkit.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o644))
+	}
+	return settings.Load([]string{dir + "/usr", dir + "/etc"}, dir+"/store")
+}
+
+func TestLaterFilesWin(t *testing.T) {
+	got, err := load(t, map[string]string{
+		"usr/90.toml":      "jobs = 1\nkeep-blobs = false\nlimit-rate = 5\n",
+		"etc/10.toml":      "jobs = 2\nmin-free-space = \"1GB\"\n",
+		"etc/20.toml":      "\xef\xbb\xbfjobs = 3\r\n[install.storage]\r\nunified = \"enabled-with-copy\"",
+		"etc/30.toml.orig": "jobs = 9",
+		"store/sheaf.toml": "limit-rate = \"2M\"",
+	})
+	want := settings.Settings{Jobs: 3, MinFreeSpace: 1e9, LimitRate: 2 << 20}
+	want.Install.Storage.Unified = settings.UnifiedWithCopy
+	if err != nil || got != want {
+		t.Fatalf("got %+v, %v", got, err)
+	}
+}
+
+func TestErrorsNameFileAndLine(t *testing.T) {
+	for content, want := range map[string]string{
+		"jobs = 1\nkeep_blobs = true":               `a.toml:2: unknown key "keep_blobs"`,
+		"[install.storage]\nunifed = 'enabled'":     `a.toml:2: unknown key "install.storage.unifed"`,
+		"\n[install.storage]\nunified = 'yes'":      `a.toml:3: "yes" is not one of disabled, enabled`,
+		"[install.storage]\nunified = 1":            `a.toml:2:`,
+		"keep-blobs = 'no'":                         "a.toml:1:",
+		"jobs = -1":                                 "a.toml:1:",
+		"limit-rate = -1":                           "a.toml",
+		"\n\nmin-free-space = 'plenty'":             `a.toml:3: "plenty" is not a size`,
+		"keep-blobs = true\nkeep-blobs = false\n\n": "a.toml",
+	} {
+		_, err := load(t, map[string]string{"etc/a.toml": content})
+		testkit.WantError(t, err, want)
+	}
+}
+
+func TestSizes(t *testing.T) {
+	for text, want := range map[string]settings.Size{"0": 0, "500": 500, "64MB": 64e6, "64M": 64 << 20, "64 MiB": 64 << 20, "1.5kb": 1500} {
+		var got settings.Size
+		if err := got.Set(text); err != nil || got != want {
+			t.Errorf("%q is %d, %v", text, got, err)
+		}
+	}
+	for _, text := range []string{"", "-1", "1,5M", "1e3", "M", "99999999999T"} {
+		testkit.WantError(t, new(settings.Size).Set(text), "size")
+	}
+}
