@@ -1,22 +1,52 @@
-GO      ?= go
-PREFIX  ?= /usr/local
-CORPUS  ?= $(or $(SHEAF_CORPUS),$(HOME)/.cache/sheaf/corpus)
-VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.0.0-$(shell git log -1 --format=g%h 2>/dev/null || echo unknown))
-LDFLAGS  = -s -w -X github.com/sheaf/sheaf/internal/cli.release=$(VERSION)
+PREFIX   ?= /usr/local
+ARCHES   ?= amd64 arm64
+FUZZTIME ?= 3m
+CORPUS   ?= $(or $(SHEAF_CORPUS),$(HOME)/.cache/sheaf/corpus)
+VERSION  ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.0.0-$(shell git log -1 --format=g%h 2>/dev/null || echo unknown))
+BUILD     = go build -ldflags '-s -w -X github.com/sheaf/sheaf/internal/cli.release=$(VERSION)'
+
+# The packages that run goroutines against each other. The race detector needs cgo.
+CONCURRENT = ./internal/disk ./internal/progress ./internal/format/compression ./internal/image/... ./internal/store \
+	./internal/delta ./internal/transfer
 
 export CGO_ENABLED = 0
+export SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || date +%s)
 
-.PHONY: build test lint demo corpus bench e2e clean
+.PHONY: build share install dist check-dist test lint fuzz faults demo corpus bench e2e clean
 
 build:
-	$(GO) build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
+	$(BUILD) -o bin/ ./cmd/...
 
+share:
+	go run ./packaging/gendocs bin/share
+
+install: build share
+	packaging/stage bin '$(DESTDIR)' '$(PREFIX)'
+
+dist: share
+	rm -rf dist
+	for arch in $(ARCHES); do \
+		GOARCH=$$arch $(BUILD) -trimpath -o dist/bin-$$arch/ ./cmd/... && packaging/dist $(VERSION) $$arch || exit; \
+	done
+	cd dist && sha256sum sheaf* >SHA256SUMS
+
+check-dist: dist
+	packaging/check
+
+# RACE=1 runs the concurrent packages again under the race detector.
 test:
-	$(GO) test $(TESTFLAGS) ./...
+	go test $(TESTFLAGS) ./...
+	$(if $(RACE),CGO_ENABLED=1 go test -race -short -tags exclude_graphdriver_btrfs $(TESTFLAGS) $(CONCURRENT))
 
 lint:
-	$(GO) vet ./...
+	go vet ./...
 	golangci-lint run
+
+fuzz:
+	scripts/fuzz $(FUZZTIME)
+
+faults:
+	go test -count 1 -timeout 60m -v ./test/faults -full
 
 demo: build
 	@scripts/demo bin/sheaf
@@ -25,10 +55,10 @@ corpus:
 	bench/make-corpus $(CORPUS)
 
 bench: build corpus
-	$(GO) run ./bench -corpus $(CORPUS) -docs docs $(SUITES)
+	go run ./bench -corpus $(CORPUS) -docs docs $(SUITES)
 
 e2e: build corpus
-	SHEAF_CORPUS=$(CORPUS) $(GO) test -tags e2e -timeout 60m -count 1 -v $(TESTFLAGS) ./test/e2e
+	SHEAF_CORPUS=$(CORPUS) go test -tags e2e -timeout 60m -count 1 -v $(TESTFLAGS) ./test/e2e
 
 clean:
 	rm -rf bin dist
