@@ -1,0 +1,90 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/host"
+)
+
+func init() {
+	registerUnder("host", newHostInstallCommand)
+	registerUnder("host", newHostSwitchCommand)
+	registerUnder("host", newHostUpgradeCommand)
+}
+
+func newHostInstallCommand(a *app) *cobra.Command {
+	var opts engine.HostOptions
+	cmd := &cobra.Command{
+		Use: "install IMAGE", Args: arguments,
+		Short: "Set up an empty root filesystem to boot an image",
+		Long: `Make the mounted, empty filesystem at --store a store with a first deployment
+and a boot entry. Mount the boot partition on boot/ in it, or give --boot.
+Installing the boot loader is left to bootctl or GRUB.`,
+		Example: `  sheaf --store /mnt host install quay.io/example/os:stable --karg console=ttyS0
+  bootctl install --esp-path /mnt/boot`,
+		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
+			return e.HostInstall(ctx, args[0], opts)
+		}),
+	}
+	deployFlags(cmd, &opts)
+	return cmd
+}
+
+func newHostSwitchCommand(a *app) *cobra.Command {
+	var opts engine.HostOptions
+	cmd := &cobra.Command{
+		Use: "switch IMAGE", Args: arguments,
+		Short: "Stage an image for the next boot, and follow it from now on",
+		Long: `Stage an image for the next boot. One that the store has under that name or
+digest is used as it is; any other is pulled, with the images that it binds.`,
+		Example: `  sheaf host switch quay.io/example/os:testing
+  sheaf delta import update.delta -t os:next && sheaf host switch os:next`,
+		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
+			return e.HostSwitch(ctx, args[0], opts)
+		}),
+	}
+	updateFlags(cmd, &opts)
+	return cmd
+}
+
+func newHostUpgradeCommand(a *app) *cobra.Command {
+	var opts engine.HostOptions
+	cmd := &cobra.Command{
+		Use: "upgrade", Args: arguments,
+		Short: "Pull the host's image again, and stage it if it has changed",
+		Example: `  sheaf host upgrade --check
+  sheaf host upgrade && systemctl reboot`,
+		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, _ []string) (engine.HostResult, error) {
+			return e.HostUpgrade(ctx, opts)
+		}),
+	}
+	updateFlags(cmd, &opts)
+	return cmd
+}
+
+func deployFlags(cmd *cobra.Command, opts *engine.HostOptions) {
+	cmd.Flags().Var(hostArgs(&opts.AddArgs), "karg", "add this kernel argument, for later deployments too; may be repeated")
+	cmd.Flags().StringVar(&opts.Pull.VerifyKey, "verify-key", "", "require a cosign signature by a public key in this PEM `FILE`")
+	addFlags(cmd, &opts.Pull.AddOptions)
+	openFlags(cmd, &opts.Pull.OpenOptions)
+	linkFlags(cmd, &opts.Pull.Registry)
+}
+
+func updateFlags(cmd *cobra.Command, opts *engine.HostOptions) {
+	deployFlags(cmd, opts)
+	cmd.Flags().Var(hostArgs(&opts.DeleteArgs), "delete-karg", "drop this kernel argument; may be repeated")
+	cmd.Flags().BoolVar(&opts.Pull.DryRun, "check", false, "only show whether there is a different image, and its download")
+	cmd.Flags().BoolVar(&opts.DownloadOnly, "download-only", false, "pull the image and stage nothing")
+	cmd.MarkFlagsMutuallyExclusive("check", "download-only")
+}
+
+func hostArgs(args *[]bls.Arg) *flagValue {
+	return &flagValue{kind: "ARG", set: func(s string) error {
+		*args = append(*args, bls.Arg(s))
+		return host.CheckArgs(bls.Arg(s))
+	}}
+}

@@ -1,0 +1,108 @@
+package guest
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
+)
+
+// The places that a host's boot relies on. They are bootc's.
+const (
+	// Sysroot is where a running host has its store.
+	Sysroot = "/sysroot"
+	// DeployDir, in the store, has a directory for each deployment, named by its
+	// composefs digest, with its etc and a link to var.
+	DeployDir = "state/deploy"
+)
+
+// The failures of a host.
+var (
+	NoStoreDevice = Code{10, "the store's disk did not appear",
+		"root= must be UUID=, LABEL= or a device of a plain partition; an encrypted, LVM or RAID root needs the image's own initramfs"}
+	StoreMountFailed = Code{11, "cannot mount the store's filesystem",
+		"check it with fsck from a rescue system, and check rootflags= and rootfstype="}
+	ImageMountFailed = Code{12, "cannot mount the composefs image",
+		"boot the other entry and run `sheaf fsck --repair`; the kernel needs erofs, overlay and loop"}
+	NotVerified = Code{13, "the root cannot be verified",
+		"boot the other entry and run `sheaf fsck --repair`; composefs=?DIGEST boots without fs-verity"}
+	NoState = Code{14, "cannot mount /etc and /var",
+		"the deployment's directory in " + DeployDir + " is damaged: boot the other entry and switch to this image again"}
+)
+
+func init() {
+	modes = append(modes, mode{
+		wanted: func(c Cmdline) bool { return !c.Has(LowerArg) && (c.Has("composefs") || c.Has("composefs.digest")) },
+		mount:  mountHost,
+	})
+}
+
+// mountHost mounts the store, the image that the command line names, and that
+// deployment's state.
+func mountHost(cmdline Cmdline) error {
+	line, err := os.ReadFile("/proc/cmdline") // since a root may be named twice
+	if err != nil {
+		return SetupFailed.wrap(err)
+	}
+	roots, err := bls.Cmdline(line).Roots()
+	if err != nil {
+		return ImageMountFailed.wrap(err)
+	}
+	if err := mountStore(cmdline); err != nil {
+		return err
+	}
+	root, err := mountRoot(roots)
+	if err != nil {
+		return err
+	}
+	return NoState.wrap(mountState(filepath.Join(Sysroot, DeployDir, root.Composefs.String())))
+}
+
+// mountRoot mounts the first of roots that the pool has.
+func mountRoot(roots []bls.Root) (bls.Root, error) {
+	path := func(r bls.Root) string { return Sysroot + "/composefs/images/" + r.Composefs.String() }
+	first := slices.IndexFunc(roots, func(r bls.Root) bool {
+		_, err := os.Stat(path(r))
+		return err == nil && !r.Composefs.IsZero()
+	})
+	if first < 0 {
+		return bls.Root{}, ImageMountFailed.wrap(errors.New("the store has no image that the kernel command line names"))
+	}
+	root := roots[first]
+	err := cfsmount.Image{
+		Path: path(root), Digest: root.Composefs, Objects: Sysroot + "/composefs/objects",
+		Verity: !root.VerityOptional, Trusted: true,
+	}.Mount(newRoot)
+	if errors.Is(err, disk.ErrNoVerity) || errors.Is(err, cfsmount.ErrWrongImage) || errors.Is(err, cfsmount.ErrOldKernel) {
+		return root, NotVerified.wrap(err)
+	}
+	if err == nil && root.VerityOptional {
+		say("fs-verity is not enforced for this root")
+	}
+	return root, ImageMountFailed.wrap(err)
+}
+
+func mountState(deployment string) error {
+	for _, name := range []string{"/etc", "/var"} {
+		if err := mount(deployment+name, newRoot+name, "", unix.MS_BIND, ""); err != nil {
+			return err
+		}
+	}
+	// The root is read-only, and not every init mounts something on /tmp.
+	if info, err := os.Lstat(newRoot + "/tmp"); err == nil && info.IsDir() {
+		if err := mount("tmpfs", newRoot+"/tmp", "tmpfs", unix.MS_NOSUID|unix.MS_NODEV, "mode=1777"); err != nil {
+			return err
+		}
+	}
+	if err := mount(Sysroot, newRoot+Sysroot, "", unix.MS_MOVE, ""); err != nil {
+		return fmt.Errorf("move the store into the root: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/guest"
+	"github.com/sheaf/sheaf/internal/progress"
+)
+
+var (
+	deployName = regexp.MustCompile(`^([0-9a-f]{64}){1,2}$`)
+	kernelName = regexp.MustCompile(`^` + kernelPrefix + `[0-9a-f]{64}(\.next)?$`)
+)
+
+// cleanUp removes the deployments and kernels that no entry names. Their images
+// go with the next prune. It only warns, since the change before it is done.
+func (h *Host) cleanUp(ctx context.Context) {
+	if err := h.removeUnused(); err != nil {
+		progress.Warnf(ctx, "what old deployments used is left until the next change: %v", err)
+	}
+}
+
+func (h *Host) removeUnused() error {
+	// What is read here must be what a power cut would leave.
+	if err := disk.SyncFS(h.Boot); err != nil {
+		return err
+	}
+	if err := h.checkBootMounted(); err != nil {
+		return err
+	}
+	used, err := h.usedNames()
+	if err != nil {
+		return err
+	}
+	err = disk.RemoveAll(filepath.Join(h.Boot, nextDir))
+	for dir, ours := range map[string]*regexp.Regexp{h.Boot: kernelName, h.Store.Path(guest.DeployDir): deployName} {
+		files, _ := os.ReadDir(dir)
+		for _, file := range files {
+			if ours.MatchString(file.Name()) && !used[file.Name()] {
+				err = errors.Join(err, disk.RemoveAll(filepath.Join(dir, file.Name())))
+			}
+		}
+	}
+	return err
+}
+
+// usedNames lists the deployment and kernel directories of the running system and
+// of every entry, since an admin may have copied one of ours under another name.
+func (h *Host) usedNames() (map[string]bool, error) {
+	used := map[string]bool{h.bootedID().String(): true}
+	for _, dir := range []string{entriesDir, stagedDir} {
+		err := h.eachEntry(dir, "", func(e *entry) {
+			used[e.root.Composefs.String()] = true
+			for _, file := range append([]string{e.Linux}, e.Initrd...) {
+				used[path.Base(path.Dir(file))] = true
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return used, nil
+}

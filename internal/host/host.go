@@ -1,0 +1,134 @@
+// Package host owns machines that boot from a store: their deployments, and the
+// boot entries that choose between them. The layout is bootc's:
+//
+//	state/deploy/ID/etc          a deployment's /etc; ID is its composefs digest
+//	state/deploy/ID/ID.origin    the image that it was made of
+//	state/os/default/var         /var, which all deployments share
+//	boot/loader/entries/         the default deployment, and the one to roll back to
+//	boot/loader/entries.staged/  the next one, until it is finalized
+//	boot/bootc_composefs-SUM/    a kernel and its initramfs
+//
+// The entries are the only record of which deployments exist. All that an entry
+// needs is durable before it is written, and is removed only after it.
+package host
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/guest"
+	"github.com/sheaf/sheaf/internal/store"
+)
+
+// The parts of a store that this package owns.
+const (
+	stateDir = "state"
+	osDir    = "state/os"
+	varDir   = "state/os/default/var"
+	bootDir  = "boot"
+	// installing is there while what is in osDir may be thrown away.
+	installing = "state/installing"
+)
+
+// ErrNotInstalled says that a store has no deployments.
+var ErrNotInstalled = errors.New("no host is installed there; see `sheaf host install --help`, or give --store and --boot")
+
+// Host is the deployments of a store.
+type Host struct {
+	Store *store.Store
+	// Boot is the root of the boot partition, or the store's own boot directory.
+	Boot string
+	// Cmdline is the running kernel's if this machine booted from the store, and
+	// else empty.
+	Cmdline bls.Cmdline
+}
+
+// Open returns the host of a store. An empty boot means the store's own.
+func Open(s *store.Store, boot string) (*Host, error) {
+	h := &Host{Store: s, Boot: cmp.Or(boot, s.Path(bootDir))}
+	if !sameFile(s.Dir(), guest.Sysroot) {
+		return h, nil
+	}
+	line, err := os.ReadFile("/proc/cmdline")
+	h.Cmdline = bls.Cmdline(line)
+	return h, err
+}
+
+func sameFile(a, b string) bool {
+	x, errX := os.Stat(a)
+	y, errY := os.Stat(b)
+	return errX == nil && errY == nil && os.SameFile(x, y)
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// rootOf returns the first composefs root that a command line names, if any.
+func rootOf(cmdline bls.Cmdline) (bls.Root, error) {
+	roots, err := cmdline.Roots()
+	for _, root := range roots {
+		if !root.Composefs.IsZero() {
+			return root, nil
+		}
+	}
+	return bls.Root{}, err
+}
+
+// bootedID is the running deployment's, and zero if none is running.
+func (h *Host) bootedID() fsverity.Digest {
+	root, _ := rootOf(h.Cmdline) // the machine could not have booted from a line that does not parse
+	return root.Composefs
+}
+
+// Running reports whether this machine booted from the store.
+func (h *Host) Running() bool { return !h.bootedID().IsZero() }
+
+func (h *Host) deployDir(id fsverity.Digest) string {
+	return h.Store.Path(guest.DeployDir, id.String())
+}
+
+// change runs fn on the current menu while no other process changes the host.
+// Then, whether or not fn failed, it removes what no entry needs.
+func (h *Host) change(ctx context.Context, fn func(*menu) error) error {
+	lock, err := h.Store.LockKeys(ctx, "the host's deployments", "host")
+	if err != nil {
+		return err
+	}
+	defer lock.Unlock()
+	m, err := h.readMenu()
+	if err != nil {
+		return err
+	}
+	defer h.cleanUp(ctx)
+	return fn(m)
+}
+
+// checkBootMounted fails if a host is installed and its entries are not to be seen.
+func (h *Host) checkBootMounted() error {
+	if entries := filepath.Join(h.Boot, entriesDir); exists(h.Store.Path(varDir)) && !exists(h.Store.Path(installing)) && !exists(entries) {
+		return fmt.Errorf("the store holds a host, but there is no %s; mount the boot partition there, or give --boot", entries)
+	}
+	return nil
+}
+
+// Pins lists the image that is running, which boot entries may no longer name.
+// It fails if the entries that pin the others cannot be seen.
+func (h *Host) Pins() ([]store.Pin, error) {
+	if err := h.checkBootMounted(); err != nil || !h.Running() {
+		return nil, err
+	}
+	o, err := h.readOrigin(h.bootedID())
+	if err != nil {
+		return nil, nil // its entry and its mount are what pin it otherwise
+	}
+	return []store.Pin{{Manifest: o.manifest, Holder: "the running system"}}, nil
+}

@@ -1,0 +1,132 @@
+package host
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/bls"
+)
+
+var unsafeInName = regexp.MustCompile(`[^0-9A-Za-z.]+`)
+
+// nameWord makes text from an image fit for a file name or a sort key.
+func nameWord(s string) string {
+	s = unsafeInName.ReplaceAllString(s, "_")
+	return s[:min(len(s), 40)]
+}
+
+func sortKey(osID string, rank int) string { return fmt.Sprintf("bootc-%s-%d", nameWord(osID), rank) }
+
+// publish replaces the store's entries in m with first and, unless it is nil,
+// second. Other systems' entries stay. A boot loader sees the old menu or the new.
+func (h *Host) publish(m *menu, first, second *entry) error {
+	next, live := filepath.Join(h.Boot, nextDir), filepath.Join(h.Boot, entriesDir)
+	barrier, err := disk.NewBarrier(h.Boot)
+	if err != nil {
+		return err
+	}
+	defer barrier.Close()
+	if err := disk.RemoveAll(next); err != nil {
+		return err
+	}
+	if err := disk.MkdirAll(next, 0o755); err != nil {
+		return err
+	}
+	if err := copyForeign(m, live, next); err != nil {
+		return err
+	}
+	// systemd-boot goes by sort key, upwards, and GRUB by file name, downwards.
+	// Both entries are named after the first, so that only their rank decides.
+	osID, _, _ := strings.Cut(strings.TrimPrefix(first.SortKey, "bootc-"), "-")
+	for rank, e := range []*entry{first, second} {
+		if e == nil {
+			continue
+		}
+		ranked := *e.Entry
+		ranked.SortKey = sortKey(osID, rank)
+		text, err := ranked.Marshal()
+		if err != nil {
+			return err
+		}
+		name := fmt.Sprintf("%s%s-%s-%d%s", entryPrefix, nameWord(osID), nameWord(first.Version), 1-rank, bls.Suffix)
+		if err := disk.WriteNew(filepath.Join(next, name), text, 0o644); err != nil {
+			return err
+		}
+	}
+	if err := barrier.Sync(); err != nil {
+		return err
+	}
+	if err := replaceDir(next, live); err != nil {
+		return err
+	}
+	return barrier.Sync()
+}
+
+func copyForeign(m *menu, from, to string) error {
+	files, err := os.ReadDir(from)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	for _, file := range files {
+		if slices.ContainsFunc(m.entries, func(e *entry) bool { return e.Name == file.Name() }) {
+			continue
+		}
+		source, dest := filepath.Join(from, file.Name()), filepath.Join(to, file.Name())
+		var text []byte
+		if target, notLink := os.Readlink(source); notLink == nil {
+			err = disk.Symlink(target, dest)
+		} else if info, statErr := file.Info(); statErr != nil || !info.Mode().IsRegular() || info.Size() > bls.MaxSize {
+			err = fmt.Errorf("%q cannot be a boot entry; move it out of that directory", source)
+		} else if text, err = os.ReadFile(source); err == nil {
+			err = disk.WriteNew(dest, text, info.Mode().Perm())
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// replaceDir atomically puts the directory next at path. What was there, if
+// anything, is then at next.
+func replaceDir(next, path string) error {
+	if !exists(path) {
+		return disk.Rename(next, path)
+	}
+	err := disk.Exchange(next, path)
+	if errors.Is(err, unix.EINVAL) {
+		return fmt.Errorf("%w; the filesystem cannot exchange directories, which FAT can from Linux 6.0", err)
+	}
+	return err
+}
+
+// writeStaged stages e, atomically and durably.
+func (h *Host) writeStaged(e *entry) error {
+	text, err := e.Marshal()
+	if err != nil {
+		return err
+	}
+	if err := disk.MkdirAll(filepath.Join(h.Boot, stagedDir), 0o755); err != nil {
+		return err
+	}
+	if err := disk.WriteFile(filepath.Join(h.Boot, stagedDir, stagedName), text, 0o644); err != nil {
+		return err
+	}
+	return disk.SyncDir(filepath.Join(h.Boot, loaderDir))
+}
+
+func (h *Host) dropStaged() error {
+	if err := disk.RemoveAll(filepath.Join(h.Boot, stagedDir)); err != nil {
+		return err
+	}
+	return disk.SyncDir(filepath.Join(h.Boot, loaderDir))
+}

@@ -1,0 +1,126 @@
+package host
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/format/superblock"
+	"github.com/sheaf/sheaf/internal/guest"
+	"github.com/sheaf/sheaf/internal/store"
+)
+
+// storeNames is what a store that was never installed on may have in its root.
+var storeNames = []string{
+	".sheaf", "blobs", "composefs", "containers", "disks", "index.json", "oci-layout", "ostree", "sheaf.json", stateDir,
+}
+
+// Target is a filesystem that a host can be installed on.
+type Target struct {
+	dir    string
+	before []string  // the names in it
+	args   []bls.Arg // how a kernel finds it
+	fstab  string    // how the host finds its boot partition
+	// Warnings say what may keep the host from booting.
+	Warnings []string
+}
+
+// Inspect checks that dir is the root of a mounted filesystem with nothing on it
+// but, at most, a store. boot is as for Open. If args has root=, the device need
+// not be readable. It changes nothing.
+func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
+	mount, err := disk.MountOf(dir)
+	if err != nil {
+		return nil, err
+	}
+	if mount.Below != "" || (mount.Root != "/" && mount.Type != "btrfs") {
+		return nil, errors.New("it is not the root of a filesystem; mount the host's root filesystem, and name it with --store")
+	}
+	t := &Target{dir: mount.Dir, args: []bls.Arg{"rw"}}
+	if err := t.checkEmpty(); err != nil {
+		return nil, err
+	}
+	if !slices.ContainsFunc(args, namesDevice) {
+		id, err := superblock.IdentifyPath(mount.Source)
+		if err != nil {
+			return nil, fmt.Errorf("identify %s: %w; name the device with --karg root=", mount.Source, err)
+		}
+		t.args = append(t.args, bls.Arg("root=UUID="+id.UUID))
+	}
+	if mount.Root != "/" {
+		t.args = append(t.args, bls.Arg("rootflags=subvol="+mount.Root))
+	}
+	if strings.HasPrefix(mount.Source, "/dev/mapper/") || strings.HasPrefix(mount.Source, "/dev/md") {
+		t.Warnings = append(t.Warnings, mount.Source+" may be encrypted, LVM or RAID, which only an image's own initramfs can set up")
+	}
+	return t, t.findBoot(boot)
+}
+
+func (t *Target) checkEmpty() error {
+	files, err := os.ReadDir(t.dir)
+	if err != nil {
+		return err
+	}
+	if exists(filepath.Join(t.dir, osDir)) && !exists(filepath.Join(t.dir, installing)) {
+		return errInstalled
+	}
+	for _, file := range files {
+		name := file.Name()
+		t.before = append(t.before, name)
+		ours := slices.Contains(storeNames, name) && exists(filepath.Join(t.dir, storeNames[0]))
+		if !ours && name != bootDir && name != "lost+found" && name != "sheaf.toml" {
+			return fmt.Errorf("the filesystem is not empty: it has %q", name)
+		}
+	}
+	return nil
+}
+
+// findBoot works out how the running host will have its boot partition at boot/
+// in the store, where sheaf looks, and at /boot, where everything else does.
+func (t *Target) findBoot(boot string) error {
+	own, running := filepath.Join(t.dir, bootDir), guest.Sysroot+"/"+bootDir
+	t.fstab = running + " /boot none bind 0 0\n"
+	if boot == "" && !exists(own) {
+		return nil
+	} else if boot == "" {
+		boot = own
+	}
+	mount, err := disk.MountOf(boot)
+	if err != nil {
+		return fmt.Errorf("find the boot partition: %w", err)
+	}
+	if mount.Dir == t.dir && mount.Below == "/"+bootDir {
+		return nil
+	}
+	id, err := superblock.IdentifyPath(mount.Source)
+	if err != nil || mount.Below != "" || mount.Root != "/" {
+		t.Warnings = append(t.Warnings, fmt.Sprintf("%s is not a mounted partition; add the one that it is copied to to the host's /etc/fstab, on %s", boot, running))
+		return nil
+	}
+	options := "nosuid,nodev,noexec"
+	if id.Type == "vfat" {
+		options += ",umask=0077"
+	}
+	t.fstab = fmt.Sprintf("UUID=%s %s %s %s 0 0\n", id.UUID, running, id.Type, options) + t.fstab
+	return nil
+}
+
+// Restore empties the filesystem again after a failed install, unless it had a
+// store before or the host came far enough to boot. Close the store first.
+func (t *Target) Restore() error {
+	if slices.Contains(t.before, storeNames[0]) || !store.Exists(t.dir) || exists(filepath.Join(t.dir, osDir)) {
+		return nil
+	}
+	var err error
+	for _, name := range slices.Backward(append(slices.Clone(storeNames), bootDir)) {
+		if !slices.Contains(t.before, name) {
+			err = errors.Join(err, disk.RemoveAll(filepath.Join(t.dir, name)))
+		}
+	}
+	return err
+}

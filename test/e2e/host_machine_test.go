@@ -1,0 +1,85 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/testkit"
+)
+
+// guestSheaf is where a test host has the programs, since stock images have none.
+const guestSheaf = "/var/opt/sheaf/sheaf"
+
+// testHost is a root filesystem in a file. It is mounted here until unmount.
+type testHost struct {
+	*testkit.Sheaf
+	t    *testing.T
+	disk string
+}
+
+func newHost(t *testing.T, kind string, mkfsArgs ...string) *testHost {
+	testkit.NeedRoot(t)
+	testkit.Need(t, qemu, "mkfs."+kind)
+	h := &testHost{Sheaf: testkit.NewSheaf(t, testkit.BuildPrograms(t)), t: t, disk: filepath.Join(t.TempDir(), "root")}
+	testkit.Check(t, os.Mkdir(h.Store, 0o755))
+	testkit.Run(t, "truncate", "--size=4G", h.disk)
+	testkit.Run(t, "mkfs."+kind, slices.Concat([]string{"-q"}, mkfsArgs, []string{h.disk})...)
+	h.mount()
+	t.Cleanup(func() { _ = exec.Command("umount", "--recursive", h.Store).Run() })
+	return h
+}
+
+func (h *testHost) mount()   { testkit.Run(h.t, "mount", "-o", "loop", h.disk, h.Store) }
+func (h *testHost) unmount() { testkit.Run(h.t, "umount", "--recursive", h.Store) }
+
+func (h *testHost) install(image string, flags ...string) {
+	h.Run(append([]string{"host", "install", image, "--keep-blobs=false", "--karg=console=ttyS0", "--karg=quiet", "--karg=panic=-1",
+		// An emulator on a busy machine finds its disks late.
+		"--karg=systemd.default_device_timeout_sec=600", "--karg=" + autologin}, flags...)...)
+	testkit.Run(h.t, "cp", "-r", h.Bin, h.inVar(filepath.Dir(guestSheaf)))
+}
+
+// inVar returns where a path below the host's /var is now.
+func (h *testHost) inVar(path string) string { return filepath.Join(h.Store, "state/os/default", path) }
+
+func (h *testHost) only(pattern string) string {
+	matches, err := filepath.Glob(filepath.Join(h.Store, pattern))
+	if err != nil || len(matches) != 1 {
+		h.t.Fatalf("%s matches %v: %v", pattern, matches, err)
+	}
+	return matches[0]
+}
+
+// start boots the machine, which stops when it would reboot.
+func (h *testHost) start(t *testing.T, args ...string) *testkit.Console {
+	return testkit.StartConsole(t, exec.Command(qemu, append([]string{
+		"-machine", "q35", "-cpu", "max", "-m", "2048", "-nic", "none", "-display", "none", "-vga", "none", "-monitor", "none",
+		"-serial", "stdio", "-no-reboot", "-drive", "if=virtio,format=raw,cache=unsafe,file=" + h.disk,
+	}, args...)...))
+}
+
+// bootLoader stands in for one: it takes the kernel, initramfs and options of
+// the only entry out of the store's own boot directory.
+func (h *testHost) bootLoader() (qemuArgs []string, options string) {
+	f, err := os.Open(h.only("boot/loader/entries/*.conf"))
+	testkit.Check(h.t, err)
+	defer f.Close()
+	entry, err := bls.Parse(f)
+	testkit.Check(h.t, err)
+	dir := h.t.TempDir()
+	testkit.Run(h.t, "cp", h.Store+entry.Linux, h.Store+entry.Initrd[0], dir)
+	return []string{"-kernel", dir + "/vmlinuz", "-initrd", dir + "/initrd", "-append"}, string(entry.Options)
+}
+
+func wantOutput(t *testing.T, console *testkit.Console, command, want string) {
+	t.Helper()
+	if got := console.Run(command); got != want {
+		t.Fatalf("%s printed %q, want %q", command, got, want)
+	}
+}

@@ -1,0 +1,133 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/testkit/storetest"
+)
+
+const (
+	firmware    = "/usr/share/OVMF/OVMF_CODE_4M.fd"
+	variables   = "/usr/share/OVMF/OVMF_VARS_4M.fd"
+	systemdBoot = "/usr/lib/systemd/boot/efi/systemd-bootx64.efi"
+	// victim is a file that a boot does not read.
+	victim = "/usr/share/common-licenses/GPL-3"
+)
+
+// rootfs returns the unpacked tree of an image of the corpus.
+func rootfs(t *testing.T, name string) string {
+	return strings.TrimSuffix(corpus(t, name), ".oci-archive") + ".rootfs"
+}
+
+func kernelOf(t *testing.T, name string) string {
+	versions, err := os.ReadDir(rootfs(t, name) + "/usr/lib/modules")
+	testkit.Check(t, err)
+	return versions[len(versions)-1].Name()
+}
+
+// installWithESP installs to a directory and copies that to a FAT image, so that
+// this machine's kernel need not have FAT. It returns QEMU's arguments for UEFI.
+func (h *testHost) installWithESP(image string) []string {
+	t := h.t
+	testkit.Need(t, "mkfs.vfat", "mcopy")
+	for _, file := range []string{firmware, systemdBoot} {
+		if _, err := os.Stat(file); err != nil {
+			testkit.Missing(t, err.Error())
+		}
+	}
+	boot, dir := t.TempDir(), t.TempDir()
+	h.install(image, "--boot", boot)
+	testkit.Run(t, "install", "-D", systemdBoot, boot+"/EFI/BOOT/BOOTX64.EFI")
+	testkit.Run(t, "mkfs.vfat", "-C", "-F", "32", "-i", "5EAF0001", dir+"/esp", "262144")
+	files, err := filepath.Glob(boot + "/*")
+	testkit.Check(t, err)
+	testkit.Run(t, "mcopy", append(append([]string{"-s", "-i", dir + "/esp"}, files...), "::")...)
+	fstab := h.only("state/deploy/*/etc/fstab")
+	text, err := os.ReadFile(fstab)
+	testkit.Check(t, err)
+	testkit.Check(t, os.WriteFile(fstab, append([]byte("UUID=5EAF-0001 /sysroot/boot vfat umask=0077 0 0\n"), text...), 0o644))
+	testkit.Run(t, "cp", variables, dir+"/variables")
+	return []string{
+		"-drive", "if=pflash,format=raw,readonly=on,file=" + firmware, "-drive", "if=pflash,format=raw,file=" + dir + "/variables",
+		"-drive", "if=none,id=esp,format=raw,cache=unsafe,file=" + dir + "/esp", "-device", "virtio-blk-pci,drive=esp,bootindex=0",
+	}
+}
+
+// tamper changes the object of a file on the disk itself, behind ext4's back.
+func (h *testHost) tamper(file string) {
+	content, err := os.ReadFile(file)
+	testkit.Check(h.t, err)
+	hash := fsverity.New(fsverity.SHA512)
+	_, _ = hash.Write(content)
+	where := testkit.Run(h.t, "debugfs", "-R", "bmap /composefs/objects/"+hash.Finish().ObjectName()+" 0", h.disk)
+	block, err := strconv.ParseInt(strings.TrimSpace(where), 10, 64)
+	testkit.Check(h.t, err)
+	storetest.Flip(h.t, h.disk, block*4096)
+}
+
+func TestHostUpdatesAndRollsBack(t *testing.T) {
+	testkit.Need(t, "debugfs")
+	old, updated := corpus(t, "host-13"), corpus(t, "host-13-updated")
+	h := newHost(t, "ext4", "-O", "verity", "-b", "4096")
+	uefi := h.installWithESP(old)
+	h.Run("delta", "create", old, updated, h.inVar("/var/opt/update.delta"))
+	testkit.Image{Arch: "amd64", Layers: [][]byte{testkit.Tar(testkit.File("file", strings.Repeat("sealed\n", 20)))}}.Build().
+		WriteArchive(t, h.inVar("/var/opt/small.tar"))
+	h.unmount()
+	boot := func(image string) *testkit.Console {
+		console := h.start(t, uefi...)
+		awaitLogin(t, console)
+		wantOutput(t, console, "uname -r", kernelOf(t, image))
+		wantOutput(t, console, "findmnt -no FSTYPE /; findmnt -no FSTYPE /boot | tail -1", "overlay\nvfat")
+		t.Log(console.Run(guestSheaf + " host status; systemctl --failed --no-legend"))
+		return console
+	}
+	reboot := func(console *testkit.Console) {
+		console.Send("systemctl reboot")
+		console.Wait()
+	}
+
+	console := boot("host-13")
+	console.Run("echo edited >>/etc/motd && echo added >/etc/added && rm /etc/issue.net && echo kept >/var/kept")
+	console.Run(guestSheaf + " -q delta import /var/opt/update.delta -t os:next")
+	console.Run(guestSheaf + " -q host switch os:next | grep '^staged .*enforced'")
+	console.Run("echo late >>/etc/added")
+	reboot(console)
+
+	h.tamper(rootfs(t, "host-13-updated") + victim)
+	console = boot("host-13-updated")
+	wantOutput(t, console, "tail -1 /etc/motd; cat /etc/added /var/kept; test ! -e /etc/issue.net", "edited\nadded\nlate\nkept")
+	if output, ok := console.Try("wc -l " + victim); ok || !strings.Contains(output, "Input/output error") {
+		t.Errorf("reading a tampered file: %q", output)
+	}
+	checkSealedMount(t, console)
+	console.Run(guestSheaf + " -q prune --all && echo only-new >/etc/added && " + guestSheaf + " -q host rollback")
+	reboot(console)
+
+	console = boot("host-13")
+	wantOutput(t, console, "cat /etc/added /var/kept", "added\nlate\nkept")
+	console.Run(guestSheaf + " host status | grep '^rollback  *os:next'")
+}
+
+// checkSealedMount tries `sheaf mount` on a kernel that has fs-verity, and the
+// repair of an object under it.
+func checkSealedMount(t *testing.T, console *testkit.Console) {
+	const sheaf = guestSheaf + " -q --store /var/small "
+	console.Run(sheaf + "load -i /var/opt/small.tar -t small && " + sheaf + `mount small /mnt --json | grep '"verity": true'`)
+	wantOutput(t, console, "head -1 /mnt/file; findmnt -no OPTIONS /mnt | grep -o verity=require", "sealed\nverity=require")
+	console.Run(sheaf + "umount /mnt && " + sheaf + "mount small /mnt")
+	console.Run("object=$(find /var/small/composefs/objects -size 140c) && rm $object && yes forged | head -20 >$object")
+	if output, ok := console.Try("cat /mnt/file"); ok {
+		t.Errorf("a forged object was read: %q", output)
+	}
+	console.Run(sheaf + "fsck --repair && echo 2 >/proc/sys/vm/drop_caches")
+	wantOutput(t, console, "head -1 /mnt/file && "+sheaf+"umount /mnt", "sealed")
+}
