@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/host/etcmerge"
@@ -18,6 +19,10 @@ func (h *Host) installed(ctx context.Context, fn func(*menu) error) error {
 	return h.change(ctx, func(m *menu) error {
 		if len(m.entries) == 0 {
 			return ErrNotInstalled
+		}
+		// An install may have been interrupted between its entry and its end.
+		if err := disk.Remove(h.Store.Path(installing)); err != nil {
+			return err
 		}
 		return fn(m)
 	})

@@ -38,7 +38,7 @@ func Merge(ctx context.Context, old, local, next *tree.Inode) (Result, error) {
 		return Result{}, err
 	}
 	delete(root.Children, updatedStamp)
-	return Result{root, m.shadowed}, nil
+	return Result{root, slices.DeleteFunc(m.shadowed, func(at string) bool { return at == updatedStamp })}, nil
 }
 
 type merger struct {
