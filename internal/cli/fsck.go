@@ -52,7 +52,7 @@ func newFsckCommand(a *app) *cobra.Command {
 		}),
 	}
 	cmd.Flags().BoolVar(&repair, "repair", false, "mend what is damaged, fetching only the layers that the store cannot rebuild")
-	tlsFlag(cmd, &opts.Insecure)
+	loginFlags(cmd, &opts)
 	return cmd
 }
 

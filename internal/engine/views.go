@@ -43,9 +43,22 @@ func (e *Engine) openView(st *store.Store, name view.Name) (view.View, error) {
 	case view.OSTree:
 		return ostreeview.New(st.Dir()), nil
 	case view.Disk:
-		return diskview.New(st, func(ctx context.Context) ([]store.Pin, error) { return e.Pins(ctx, st) }), nil
+		return diskview.New(st, func(ctx context.Context) ([]store.Pin, error) { return e.possiblePins(ctx, st) }), nil
 	}
 	return composefs.New(st), nil
+}
+
+// possiblePins is Pins, but if those cannot be told it pins every image.
+func (e *Engine) possiblePins(ctx context.Context, st *store.Store) ([]store.Pin, error) {
+	if pins, err := e.Pins(ctx, st); err == nil {
+		return pins, nil
+	}
+	records, err := st.Records()
+	pins := make([]store.Pin, len(records))
+	for i, r := range records {
+		pins[i].Manifest = r.Digest()
+	}
+	return pins, err
 }
 
 // wanted lists the named and the pinned images, and those that they bind.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -51,9 +52,13 @@ var isolated = []string{"--network=none", "--ulimit=nofile=1024:1024", "--ulimit
 // Exec runs a command in a new container of an image that podman has already.
 func (p *Podman) Exec(image string, command ...string) string {
 	p.t.Helper()
-	// With --rm and an additional store, podman 4.3 sits out a timeout of 20 seconds.
-	defer p.Run("rm", "exec")
-	return p.Run(slices.Concat([]string{"run", "--name=exec", "--pull=never"}, isolated, []string{image}, command)...)
+	// Attached to a container that ends at once, podman 4.3 may sit out a timeout of 20 seconds.
+	container := p.Run(slices.Concat([]string{"run", "--detach", "--log-driver=k8s-file", "--pull=never"}, isolated, []string{image}, command)...)
+	defer p.Run("rm", "--force", container)
+	for p.Run("inspect", "--format={{.State.Running}}", container) == "true" {
+		time.Sleep(10 * time.Millisecond)
+	}
+	return p.Run("logs", container)
 }
 
 // Create makes a container and returns its ID.

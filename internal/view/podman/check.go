@@ -22,7 +22,8 @@ import (
 	"github.com/sheaf/sheaf/internal/view"
 )
 
-func (v *storeView) Check(ctx context.Context, img *view.Image) error {
+func (v *storeView) Check(ctx context.Context, img *view.Image) (err error) {
+	defer catch(v.dir, &err)
 	if err := fits(img); err != nil {
 		return err
 	}
@@ -89,9 +90,13 @@ func (v *storeView) checkLayers(ctx context.Context, img *view.Image) ([]error, 
 	if err != nil {
 		return nil, err
 	}
-	ids, faults := layerIDs(img.Image), make([]error, len(img.Layers))
+	layers, err := v.Layers()
+	if err != nil {
+		return nil, err
+	}
+	recorded, ids, faults := parentsOf(layers), layerIDs(img.Image), make([]error, len(img.Layers))
 	return faults, image.EachLayer(ctx, img.Layers, v.scratch.Workers(), func(ctx context.Context, i int, l image.Layer) error {
-		if !v.frameIntact(ids[:i+1]) {
+		if parent, ok := recorded[ids[i]]; !ok || parent != below(ids, i) || !v.frameIntact(ids[:i+1]) {
 			faults[i] = errFrame
 		} else if faults[i] = c.plans[i].Verify(ctx, v.diffDir(ids[i])); faults[i] == nil {
 			faults[i] = v.checkTarSplit(ctx, ids[i], l)
@@ -102,8 +107,8 @@ func (v *storeView) checkLayers(ctx context.Context, img *view.Image) ([]error, 
 
 func (v *storeView) diffDir(id string) string { return filepath.Join(v.dir, overlayDriver, id, "diff") }
 
-// frameIntact checks the top layer of chain: its record, its short link, and
-// its lists of the layers below.
+// frameIntact checks the top layer of chain: its short link, and its lists
+// of the layers below.
 func (v *storeView) frameIntact(chain []string) bool {
 	home, id := filepath.Join(v.dir, overlayDriver), chain[len(chain)-1]
 	read := func(id, name string) string {
@@ -114,10 +119,9 @@ func (v *storeView) frameIntact(chain []string) bool {
 	for _, lower := range slices.Backward(chain[:len(chain)-1]) {
 		links, lowers = append(links, "l/"+read(lower, "link")), append(lowers, lower)
 	}
-	record, err := v.Layer(id)
 	target, _ := os.Readlink(filepath.Join(home, "l", read(id, "link")))
 	byID := read(id, "lower-layers") // only newer libraries write and read this
-	return err == nil && record.Parent == below(chain, len(chain)-1) && target == filepath.Join("..", id, "diff") &&
+	return target == filepath.Join("..", id, "diff") &&
 		read(id, "lower") == strings.Join(links, ":") && (byID == "" || byID == strings.Join(lowers, ":"))
 }
 
@@ -139,7 +143,8 @@ func (v *storeView) checkTarSplit(ctx context.Context, id string, layer image.La
 
 // Repair refills damaged layers in place where it can, since podman's own
 // layers refer to them by short links that cannot be made again.
-func (v *storeView) Repair(ctx context.Context, img *view.Image) error {
+func (v *storeView) Repair(ctx context.Context, img *view.Image) (err error) {
+	defer catch(v.dir, &err)
 	if v.checkRecordFiles() != nil {
 		if err := errors.Join(v.Close(), disk.RemoveAll(v.dir)); err != nil {
 			return err

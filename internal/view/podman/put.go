@@ -3,6 +3,7 @@
 package podman
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,7 +52,7 @@ func (s *session) absentLayers(img *image.Image) (absent []int) {
 // putLayers writes the layers at the given indexes, replacing the files of any
 // that exist. They are filled side by side without podman's locks, made durable,
 // and only then entered, lowest first.
-func (s *session) putLayers(ctx context.Context, c content, indexes []int, scratch image.Scratch) (err error) {
+func (s *session) putLayers(ctx context.Context, c content, indexes []int, scratch image.Scratch) error {
 	barrier, err := disk.NewBarrier(s.GraphRoot())
 	if err != nil {
 		return err
@@ -64,7 +65,8 @@ func (s *session) putLayers(ctx context.Context, c content, indexes []int, scrat
 	defer func() {
 		for _, out := range staged {
 			if out != nil && out.Target != "" {
-				err = errors.Join(err, s.CleanupStagedLayer(out))
+				// What cannot be removed now is swept later, by us or by podman.
+				_, _ = detached(ctx, s.GraphRoot(), func() (bool, error) { return true, s.CleanupStagedLayer(out) })
 			}
 		}
 	}()
@@ -74,8 +76,11 @@ func (s *session) putLayers(ctx context.Context, c content, indexes []int, scrat
 	guard := scratch.Guard()
 	err = image.EachLayer(ctx, layers, scratch.Workers(), func(ctx context.Context, n int, l image.Layer) (err error) {
 		d := &differ{ctx: ctx, content: c, index: indexes[n], scratch: scratch, guard: guard, task: task}
-		staged[n], err = s.PrepareStagedLayer(&drivers.ApplyDiffWithDifferOpts{}, d)
-		return errors.Join(err, d.err)
+		staged[n], err = detached(ctx, s.GraphRoot(), func() (*drivers.DriverWithDifferOutput, error) {
+			out, err := s.PrepareStagedLayer(&drivers.ApplyDiffWithDifferOpts{}, d)
+			return out, cmp.Or(err, d.err)
+		})
+		return err
 	})
 	if err == nil {
 		err = barrier.Sync()

@@ -35,6 +35,7 @@ func Import(ctx context.Context, loc Location, img *image.Image, names []string,
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
+	defer catch(s.GraphRoot(), &err)
 	if driver := s.GraphDriverName(); driver != overlayDriver {
 		return fmt.Errorf("containers-storage %s has the %s driver, and sheaf writes only for overlay", s.GraphRoot(), driver)
 	}

@@ -16,9 +16,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"go.podman.io/storage"
 	"go.podman.io/storage/pkg/archive"
-	"golang.org/x/sys/unix"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 )
 
@@ -37,7 +35,7 @@ func OpenImage(ctx context.Context, loc Location, name string) (*image.Image, er
 	if err != nil {
 		return nil, err
 	}
-	img, err := s.load(ctx, name)
+	img, err := await(ctx, s.GraphRoot(), func() (*image.Image, error) { return s.load(ctx, name) })
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -147,7 +145,7 @@ func (s *source) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, e
 	if !slices.Contains(s.record.BigDataNames, desc.Digest.String()) {
 		return nil, image.NoBlob(desc.Digest)
 	}
-	data, err := s.ImageBigData(s.record.ID, desc.Digest.String())
+	data, err := await(ctx, s.GraphRoot(), func() ([]byte, error) { return s.ImageBigData(s.record.ID, desc.Digest.String()) })
 	if err != nil {
 		return nil, err
 	}
@@ -171,26 +169,4 @@ func (s *session) replay(ctx context.Context, id string) (io.ReadCloser, error) 
 	return await(ctx, s.GraphRoot(), func() (io.ReadCloser, error) {
 		return s.Diff("", id, &storage.DiffOptions{Compression: new(archive.Uncompressed)})
 	})
-}
-
-// LayerFile implements image.FileSource. It opens nothing but a regular file
-// inside the layer, whatever links and devices the image has.
-func (s *source) LayerFile(layer image.Layer, path string) (*os.File, error) {
-	dir, err := os.Open(s.layers[layer.DiffID].dir)
-	if err != nil {
-		return nil, err
-	}
-	defer dir.Close()
-	fd, err := unix.Openat2(int(dir.Fd()), path, &unix.OpenHow{
-		Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
-	})
-	if err != nil {
-		return nil, err
-	}
-	found := os.NewFile(uintptr(fd), path)
-	defer found.Close()
-	if info, err := found.Stat(); err != nil || !info.Mode().IsRegular() {
-		return nil, fmt.Errorf("%q is not a regular file", path)
-	}
-	return disk.Open(fmt.Sprintf("/proc/self/fd/%d", fd))
 }

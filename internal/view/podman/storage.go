@@ -105,7 +105,10 @@ func options(loc Location) (types.StoreOptions, error) {
 	}
 	opts := own
 	if loc.Root != "" && !sameDir(loc.Root, own.GraphRoot) {
-		opts = types.StoreOptions{GraphRoot: loc.Root}
+		opts = types.StoreOptions{}
+		if opts.GraphRoot, err = filepath.Abs(loc.Root); err != nil {
+			return opts, err
+		}
 	}
 	opts.RunRoot = cmp.Or(loc.RunRoot, opts.RunRoot)
 	opts.GraphDriverName = cmp.Or(loc.Driver, opts.GraphDriverName, driverOf(opts.GraphRoot))

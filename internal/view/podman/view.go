@@ -42,7 +42,7 @@ func (v *storeView) Dir() string { return v.dir }
 
 func (v *storeView) open(ctx context.Context) (err error) {
 	if v.session != nil {
-		return nil
+		return wreckage(v.dir)
 	}
 	if err := disk.MkdirAll(v.dir, 0o700); err != nil {
 		return err
@@ -75,7 +75,8 @@ func (v *storeView) content(img *view.Image) (content, error) {
 	return content{img.Image, plans, img.OpenTar}, err
 }
 
-func (v *storeView) Add(ctx context.Context, img *view.Image) (bool, error) {
+func (v *storeView) Add(ctx context.Context, img *view.Image) (_ bool, err error) {
+	defer catch(v.dir, &err)
 	if err := fits(img); err != nil {
 		return false, err
 	}
@@ -127,6 +128,7 @@ func namesByID(wanted []*view.Image) map[string][]string {
 }
 
 func (v *storeView) Retain(ctx context.Context, wanted []*view.Image) (removed int, err error) {
+	defer catch(v.dir, &err)
 	if err := v.open(ctx); err != nil {
 		return 0, err
 	}
