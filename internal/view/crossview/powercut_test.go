@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
@@ -57,10 +58,23 @@ func TestAPowerCutLeavesTheStoreUnmarkedOrWhole(t *testing.T) {
 		m.load("os", data(1, 9000), data(2, 9000))
 		m.ok(m.Close())
 		done = testkit.Run(t, self, cutCommand, m.StoreDir, strconv.Itoa(n)) == "true"
-		m.fs.Remount(t)
+		m.remount()
 		if _, unmarked := os.Stat(m.path("composefs/bootc.json")); unmarked != nil && !done {
 			m.ok(must(m.Unify(m.ctx, engine.UnifyOptions{Views: everyView.Views})))
 		}
 		m.wantSound(1)
 	}
+}
+
+// remount waits for the dead filesystem to go. While a container of some other
+// test has it in its mount namespace, mounting the device again gives the same one.
+func (m *machine) remount() {
+	for range 600 {
+		m.fs.Remount(m)
+		if _, err := os.Stat(m.StoreDir); err == nil {
+			return
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+	m.Fatal("the store is gone after the power cut")
 }
