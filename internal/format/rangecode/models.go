@@ -25,14 +25,13 @@ var rates = func() (r [256]int32) {
 // P is the probability in the scale of [Coder.Code].
 func (p Prob) P() uint32 { return uint32(p^half)>>16 | 1 }
 
-// Seen is the number of updates so far, up to 254.
-func (p Prob) Seen() int { return int(p & 0xff) }
-
 // Update moves p towards bit.
-func (p *Prob) Update(bit bool) {
+func (p *Prob) Update(bit bool) { p.update(bit, maxCount) }
+
+func (p *Prob) update(bit bool, most uint8) {
 	n, v := uint8(*p), int64((*p^half)>>8)
 	v += (int64(Int(bit))*(1<<24-1) - v) * int64(rates[n]) >> 16
-	*p = (Prob(v)<<8 ^ half) | Prob(min(n+1, maxCount))
+	*p = (Prob(v)<<8 ^ half) | Prob(min(n+1, most))
 }
 
 // Tree codes v, which is below len(probs), one bit at a time from the highest,

@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	levels = 4
+	levels = 3
 	// longest is the most bytes that are compared to measure a candidate. It
 	// bounds the work of a step.
 	longest = 273
@@ -16,81 +16,79 @@ const (
 type match struct{ dist, length int }
 
 // finder lists, for a position, the nearest match of each length. It chains
-// positions by the hashes of prefixes of several lengths and moves to a longer
+// positions by the hashes of prefixes of three lengths and moves to a longer
 // prefix as soon as only that can improve, so few links are followed.
 type finder struct {
 	text                 []byte
 	window, least, limit int
-	depth                int
+	depth                int // links to follow in each chain
 	prefix               [levels]int
-	masks                [levels - 1]uint64
+	masks                [levels]uint64 // of the last word of each prefix
 
 	next  int // the first position not yet indexed
 	shift uint
 	heads []uint32         // by hash and level: a position plus one
 	links [][levels]uint32 // a ring, by position
-	pairs [1 << 12]uint32
+	pairs [1 << 12]uint32  // heads for prefixes of two bytes, with no chains
 }
 
 func (f *finder) reset(text []byte, p profile, tables int) {
-	f.text, f.window, f.least, f.limit, f.next = text, p.window, p.least, min(p.most, longest), 0
-	f.prefix, f.depth = [levels]int{3, 5, 8, 16}, 16
+	f.text, f.next, f.prefix = text, 0, [levels]int{3, 5, 9}
+	f.window, f.depth, f.least, f.limit = p.window, p.depth, p.shortest(noSlot), min(p.most, longest)
 	if p.least > 3 {
-		f.prefix = [levels]int{4, 6, 8, 16}
+		f.prefix = [levels]int{4, 6, 12}
 	}
-	if p.window <= 1<<16 && p.repeats == 0 {
-		f.depth = 256
+	for i, n := range f.prefix {
+		f.masks[i] = 1<<(n%8*8) - 1
 	}
-	for i := range f.masks {
-		f.masks[i] = 1<<(8*f.prefix[i]) - 1
+	// A position takes 12 bytes of links and 3 of heads.
+	ring := 1 << min(width(min(len(text)/2, p.window)|511)+1, width(tables/15|1024)-1)
+	if cap(f.links) < ring {
+		f.links, f.heads = make([][levels]uint32, ring), make([]uint32, ring/4*levels)
 	}
-	// A position takes 16 bytes of links and at most as many of heads.
-	size := 1 << min(bits.Len(uint(min(len(text), 2*p.window)|255)), bits.Len(uint(tables/32|256))-1)
-	if cap(f.links) < size {
-		f.links, f.heads = make([][levels]uint32, size), make([]uint32, size*levels)
-	}
-	hs := min(size, 1<<18)
-	f.links, f.heads, f.shift = f.links[:size], f.heads[:hs*levels], uint(65-bits.Len(uint(hs)))
+	f.links, f.heads, f.shift = f.links[:ring], f.heads[:ring/4*levels], uint(65-width(ring/4))
 	clear(f.heads)
 	clear(f.pairs[:])
 }
 
 // words returns the 16 bytes at pos, with zeros past the end.
 func (f *finder) words(pos int) (lo, hi uint64) {
-	p := f.text[pos:]
-	if len(p) < 16 {
-		var padded [16]byte
-		copy(padded[:], p)
-		return binary.LittleEndian.Uint64(padded[:]), binary.LittleEndian.Uint64(padded[8:])
-	}
-	return binary.LittleEndian.Uint64(p), binary.LittleEndian.Uint64(p[8:])
+	var padded [16]byte
+	copy(padded[:], f.text[pos:])
+	return binary.LittleEndian.Uint64(padded[:]), binary.LittleEndian.Uint64(padded[8:])
 }
 
-const golden = 0x9e3779b97f4a7c15
-
-func (f *finder) slot(level int, key uint64) int { return int(key*golden>>(f.shift&63))*levels + level }
-
-func longKey(lo, hi uint64) uint64 { return bits.RotateLeft64(lo*golden, 32) + hi }
+// slots gives the indexes in heads of the prefixes of 16 bytes.
+func (f *finder) slots(lo, hi uint64) (a, b, c uint64) {
+	return lo & f.masks[0] * golden >> (f.shift & 63) * levels,
+		lo&f.masks[1]*golden>>(f.shift&63)*levels + 1,
+		(lo*golden>>32+lo+hi&f.masks[2])*golden>>(f.shift&63)*levels + 2
+}
 
 func pairSlot(lo uint64) uint64 { return lo & 0xffff * golden >> 52 }
 
 // index adds the positions before end that are still within the window.
 func (f *finder) index(end int) {
 	heads, links := f.heads, f.links
-	for pos := max(f.next, end-f.window-longest); pos < end; pos++ {
+	for pos := max(f.next, end-f.window); pos < end; pos++ {
 		var lo, hi uint64
 		if p := f.text[pos:]; len(p) >= 16 {
 			lo, hi = binary.LittleEndian.Uint64(p), binary.LittleEndian.Uint64(p[8:])
 		} else {
 			lo, hi = f.words(pos)
 		}
-		a, b := &heads[f.slot(0, lo&f.masks[0])], &heads[f.slot(1, lo&f.masks[1])]
-		c, d := &heads[f.slot(2, lo)], &heads[f.slot(3, longKey(lo, hi))]
+		a, b, c := f.slots(lo, hi)
 		l, v := &links[pos&(len(links)-1)], uint32(pos+1)
-		l[0], l[1], l[2], l[3] = *a, *b, *c, *d
-		*a, *b, *c, *d, f.pairs[pairSlot(lo)] = v, v, v, v, v
+		l[0], l[1], l[2] = heads[a], heads[b], heads[c]
+		heads[a], heads[b], heads[c], f.pairs[pairSlot(lo)] = v, v, v, v
 	}
 	f.next = max(f.next, end)
+}
+
+// skip leaves the middle of a long step out of the index.
+func (f *finder) skip(pos, length int) {
+	f.index(pos + 16)
+	f.next = max(f.next, pos+length-32)
 }
 
 // measure is the length of the match at pos, up to the limit.
@@ -112,43 +110,43 @@ func common(a, b []byte) int {
 	return n
 }
 
-// search appends ever longer and farther matches for pos to found.
+// search fills found with ever longer matches for pos, which never falls.
 func (f *finder) search(found []match, pos int) []match {
-	limit, best := min(f.limit, len(f.text)-pos), max(f.least, 2)-1
+	found = found[:0]
+	limit, best := min(f.limit, len(f.text)-pos), f.least-1
 	if best >= limit {
 		return found
 	}
 	f.index(pos)
 	lo, hi := f.words(pos)
-	if at := int(f.pairs[pairSlot(lo)]) - 1; best == 1 && at >= 0 && at < pos && pos-at <= f.window {
+	a, b, c := f.slots(lo, hi)
+	heads := [levels]uint32{f.heads[a], f.heads[b], f.heads[c]}
+	if at := int(f.pairs[pairSlot(lo)]) - 1; best == 1 && at >= 0 && pos-at <= f.window {
 		if n := f.measure(pos, pos-at); n > best {
 			found, best = append(found, match{pos - at, n}), n
 		}
 	}
-	keys := [levels]uint64{lo & f.masks[0], lo & f.masks[1], lo, longKey(lo, hi)}
 	text, oldest, linked := f.text, max(pos-f.window, 0), f.next-len(f.links)
-	for level, key := range keys {
+	for level, head := range heads {
 		// Once a match is one short of the next prefix, that chain has all better ones.
 		enough := limit
 		if level+1 < levels {
 			enough = min(limit, f.prefix[level+1]-1)
 		}
-		if best >= enough {
-			continue
-		}
-		at := int(f.heads[f.slot(level, key)]) - 1
-		for left := f.depth; left > 0 && at >= oldest; left-- {
-			if at < pos && text[at+best] == text[pos+best] {
+		at := int(head) - 1
+		for left := f.depth; left > 0 && at >= oldest && best < enough; left-- {
+			if text[at+best] == text[pos+best] {
 				if n := common(text[pos:pos+limit], text[at:]); n > best {
-					if found, best = append(found, match{pos - at, n}), n; best >= enough {
-						break
-					}
+					found, best = append(found, match{pos - at, n}), n
 				}
 			}
-			if at < linked {
+			if at < linked || best >= enough {
 				break
 			}
 			at = int(f.links[at&(len(f.links)-1)][level]) - 1
+		}
+		if at < oldest {
+			break // longer prefixes have no matches that this chain lacks
 		}
 	}
 	return found

@@ -1,5 +1,10 @@
 // Package predict owns the coding of a stream's parse and framing for a
 // receiver that already has the stream's plain bytes.
+//
+// Both sides walk the plain bytes. At each step they ask whether the compressor
+// did what it did at the aligned place of an old stream. If not, or if there is
+// no such place, they list the matches that the bytes offer and code which was
+// taken and how much of it. docs/format-parse.md is the specification.
 package predict
 
 import (
@@ -13,7 +18,7 @@ import (
 
 // Span says that the Len plain bytes at New resemble those at OldPos in Old.
 // They need not be equal. Spans are given in order of New and do not overlap.
-// Old may be of any family and must have its Plain, Tokens and Framing.
+// Old may be of any family and is as [family.Open] or [Model.Decode] gave it.
 type Span struct {
 	New, Len int
 	Old      *lz.Stream
@@ -26,7 +31,12 @@ type Span struct {
 // further use after an error.
 type Model struct {
 	tables int
-	coder  coder
+	finder finder
+	moves  moves
+
+	family   [8]rangecode.Prob
+	families [families]familyModel
+	probs    [1 << probBits]rangecode.Prob
 }
 
 // New returns a fresh Model whose match finder may use tables bytes. Both
@@ -37,14 +47,14 @@ func New(tables int) *Model { return &Model{tables: max(tables, 0)} }
 const DefaultTables = 32 << 20
 
 // Memory is the most that a Model from New(tables) holds, streams and spans aside.
-func Memory(tables int) int64 { return int64(tables) + 4<<20 }
+func Memory(tables int) int64 { return int64(tables) + 5<<20 }
 
 // Encode codes the family, tokens and framing of s, as [family.Open] gave them.
 func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte, error) {
 	c := rangecode.NewEncoder()
 	err := s.Check(s.Family)
 	if err == nil {
-		err = m.code(ctx, c, s, spans, len(s.Tokens))
+		err = m.code(ctx, c, s, spans)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("encode parse: %w", err)
@@ -56,41 +66,45 @@ func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte,
 // allocates for that many, or one per plain byte if that is less. Wrong data
 // gives an error or some other stream, so the caller verifies what it writes.
 func (m *Model) Decode(ctx context.Context, data, plain []byte, spans []Span, maxTokens int) (*lz.Stream, error) {
-	maxTokens = min(max(maxTokens, 0), len(plain))
-	s := &lz.Stream{Plain: plain, Tokens: make([]lz.Token, 0, maxTokens)}
-	if err := m.code(ctx, rangecode.NewDecoder(data), s, spans, maxTokens); err != nil {
+	s := &lz.Stream{Plain: plain, Tokens: make([]lz.Token, 0, min(max(maxTokens, 0), len(plain)))}
+	if err := m.code(ctx, rangecode.NewDecoder(data), s, spans); err != nil {
 		return nil, fmt.Errorf("decode parse: %w", err)
 	}
 	return s, nil
 }
 
 // code is both directions: a decoder fills in s.
-func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, spans []Span, maxTokens int) error {
+func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, spans []Span) error {
 	if len(s.Plain) > lz.MaxPlain {
 		return lz.ErrLimit
 	}
-	g, err := newGuide(s.Plain, spans)
-	if err != nil {
+	if err := checkSpans(spans, len(s.Plain)); err != nil {
 		return err
 	}
-	k := &m.coder
-	p, err := k.profiles.code(c, s)
-	if err != nil {
-		return err
-	}
-	k.walk = walk{c: c, profile: p, guide: g, recent: [4]int{1, 1, 1, 1}, aheadPos: -1}
-	// The model outlives the stream and must not keep its memory alive.
-	defer func() { k.walk, k.finder.text = walk{}, nil }()
-	var old []byte
-	if len(spans) > 0 && spans[0].Old.Family == p.family {
-		old = spans[0].Old.Framing
-	}
-	if err := k.codeFraming(s, old); err != nil {
-		return err
+	f := lz.Family(c.Tree(m.family[:], int(s.Family)))
+	if !f.Valid() || f != s.Family && !c.Decoding() {
+		return lz.Invalid("unknown family")
 	}
 	if c.Decoding() {
-		s.Family = p.family
+		s.Family = f
 	}
-	k.finder.reset(family.Text(s), p, m.tables)
-	return k.codeTokens(ctx, s, maxTokens)
+	w := &walk{
+		profile: m.families[f].profile.code(c, f, s),
+		c:       c, probs: &m.probs, model: &m.families[f], finder: &m.finder, moves: &m.moves,
+		guide:  guide{family: f, plain: s.Plain, spans: spans},
+		recent: [4]int{1, 1, 1, 1}, agreed: 1<<32 - 1, aheadPos: -1,
+	}
+	var old []byte
+	if len(spans) > 0 && spans[0].Old.Family == f {
+		old = spans[0].Old.Framing
+	}
+	if err := w.codeFraming(ctx, s, old); err != nil {
+		return err
+	}
+	w.text = family.Text(s)
+	m.moves.reset(spans, len(w.text))
+	m.finder.reset(w.text, w.profile, m.tables)
+	// The model outlives the stream and must not keep its memory alive.
+	defer func() { m.finder.text = nil }()
+	return w.codeTokens(ctx, s)
 }

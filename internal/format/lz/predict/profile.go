@@ -1,8 +1,6 @@
 package predict
 
 import (
-	"math/bits"
-
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
@@ -12,49 +10,51 @@ type profile struct {
 	family      lz.Family
 	least, most int // lengths
 	window      int // the longest distance that is searched
-	repeats     int // how many recent distances the family favours
 	alts        bool
+	repeats     int // how many recent distances the family favours
+	depth       int // how many links of a chain are followed
+	skipAbove   int // longer matches are not indexed throughout
+}
+
+// usual holds the profiles of the families. Those with no repeats have short
+// windows and greedy or lazy compressors, which a deep search foretells.
+var usual = [families]profile{
+	lz.Deflate: {most: 258, window: zlibWindow, depth: 256, skipAbove: 1024},
+	lz.Gzip:    {most: 258, window: zlibWindow, depth: 256, skipAbove: 1024},
+	lz.XZ:      {most: 273, window: lz.MaxPlain, repeats: 4, depth: 12, skipAbove: 64},
+	lz.Zstd:    {most: lz.MaxLen, window: lz.MaxPlain, repeats: 3, depth: 12, skipAbove: 64},
+	lz.LZ4:     {most: lz.MaxLen, window: 1<<16 - 1, depth: 256, skipAbove: 1024},
 }
 
 // zlibWindow is as far as zlib and gzip look back.
 const zlibWindow = 32<<10 - 262
 
+// shortest is the least length of a candidate in a slot. Only LZMA's latest
+// distance can match a single byte.
+func (p *profile) shortest(slot int) int { return max(p.least, 1+flag(slot != 0)) }
+
 type profileModel struct {
-	family [8]rangecode.Prob
-	least  [lz.LZ4 + 1][8]rangecode.Prob
-	window [lz.LZ4 + 1][32]rangecode.Prob
-	alts   [lz.LZ4 + 1]rangecode.Prob
+	least  [4]rangecode.Prob
+	window [32]rangecode.Prob
+	alts   rangecode.Prob
 }
 
 // code codes the profile of s, which a decoder passes without tokens.
-func (m *profileModel) code(c *rangecode.Coder, s *lz.Stream) (profile, error) {
-	p := profile{family: lz.Family(c.Tree(m.family[:], int(s.Family))), least: 4, most: lz.MaxLen}
-	if !p.family.Valid() {
-		return p, lz.Invalid("unknown %v", p.family)
-	}
-	farthest := 1
+func (m *profileModel) code(c *rangecode.Coder, f lz.Family, s *lz.Stream) profile {
+	p, farthest := usual[f], 1
+	p.family, p.least = f, 4
 	for _, t := range s.Tokens {
 		p.least, farthest, p.alts = min(p.least, t.Len()), max(farthest, int(t.Dist)), p.alts || t.Alt() != 0
 	}
-	// The window is a power of two, or 0 for the family's usual one.
-	usual, windowLog := lz.MaxPlain, max(bits.Len(uint(farthest-1)), 1)
-	switch p.family {
-	case lz.Deflate, lz.Gzip:
-		p.most, usual = 258, zlibWindow
-	case lz.XZ:
-		p.most, p.repeats = 273, 4
-	case lz.Zstd:
-		p.repeats = 3
-	default:
-		usual = 1<<16 - 1
+	// The window is a power of two, or 0 where the usual one is near enough.
+	log := max(width(farthest-1), 1)
+	if farthest <= p.window && (1<<log >= p.window || len(s.Plain) < 1<<min(log+2, 20)) {
+		log = 0
 	}
-	if farthest <= usual && 1<<windowLog >= min(len(s.Plain)/4, usual) && (usual < 1<<16 || len(s.Plain) < 1<<20) {
-		windowLog = 0
+	p.least = c.Tree(m.least[:], p.least-1) + 1
+	p.alts = c.Bit(&m.alts, p.alts)
+	if log = c.Tree(m.window[:], log); log > 0 {
+		p.window = 1 << min(log, 29)
 	}
-	p.least = max(c.Tree(m.least[p.family][:], p.least), 1)
-	p.alts = c.Bit(&m.alts[p.family], p.alts)
-	if p.window, windowLog = usual, c.Tree(m.window[p.family][:], windowLog); windowLog > 0 {
-		p.window = 1 << min(windowLog, 30)
-	}
-	return p, nil
+	return p
 }

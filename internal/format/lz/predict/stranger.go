@@ -3,49 +3,64 @@ package predict
 import (
 	"bytes"
 
-	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
 
 // A match that is no candidate is sent as its length, the page of distances
-// that it lies in, and its rank among the matches of that length in the page.
-const pageBits = 12
+// that it lies in, and which of the page's occurrences of its bytes it is.
+const (
+	pageBits  = 12
+	maxNeedle = 32
+	// In a page with more occurrences, the distance is spelt out.
+	maxOccurrences = 16
+)
 
 type strangerModel struct {
-	length [16]rangecode.Number
-	page   [4]rangecode.Number
-	rank   [2]rangecode.Number
+	sameLength [2]rangecode.Prob
+	length     [16]rangecode.Number
+	page       [4]rangecode.Number
+	rank       [maxOccurrences + 1][maxOccurrences]rangecode.Prob
 }
 
-func (k *coder) codeStranger(want choice, best int) (choice, error) {
-	m, text, pos := &k.strangers[k.profile.family], k.finder.text, k.pos
-	length := k.c.Number(&m.length[scale(best)], uint64(want.length))
-	page := k.c.Number(&m.page[min(log2(int(length&lz.MaxLen))/2, 3)], uint64(want.dist-1)>>pageBits)
-	if length == 0 || length > uint64(len(text)-pos) || pos == 0 || page > uint64(pos-1)>>pageBits {
-		return choice{}, lz.Invalid("impossible match at byte %d", pos)
+// codeStranger returns length 0 if the data describes no match. best is the
+// length of the best candidate.
+func (w *walk) codeStranger(want choice, best int) choice {
+	m, pos := &w.model.stranger, w.pos
+	sameLength := w.hint.kind >= oldStart && w.c.Bit(&m.sameLength[w.hint.kind-oldStart], want.length == w.hint.length)
+	length := uint64(w.hint.length)
+	if !sameLength {
+		length = w.c.Number(&m.length[scale(best)], uint64(want.length))
 	}
-	needle, nearest := text[pos:pos+min(int(length), 32)], int(page)<<pageBits+1
-	var found [1 << pageBits]uint16
-	n, rank, from := 0, -1, max(pos-nearest-1<<pageBits+1, 0)
-	for hay, at := text[from:pos-nearest+len(needle)], 0; ; at++ {
-		i := bytes.Index(hay[at:], needle)
+	if length == 0 || length > uint64(len(w.text)-pos) || pos == 0 {
+		return choice{}
+	}
+	page := w.c.Number(&m.page[min(width(int(length))/2, 3)], uint64(want.dist-1)>>pageBits)
+	if page > uint64(pos-1)>>pageBits {
+		return choice{}
+	}
+	got, nearest := choice{length: int(length)}, int(page)<<pageBits+1
+	needle := w.text[pos : pos+min(got.length, maxNeedle)]
+	dists, rank := make([]int, 0, maxOccurrences+1), 0
+	for at := max(pos-nearest-1<<pageBits+1, 0); len(dists) < cap(dists); at++ {
+		i := bytes.Index(w.text[at:pos-nearest+len(needle)], needle)
 		if i < 0 {
 			break
 		}
-		if at += i; pos-from-at == want.dist {
-			rank = n
+		if at += i; pos-at == want.dist {
+			rank = len(dists)
 		}
-		found[n] = uint16(at)
-		n++
+		dists = append(dists, pos-at)
 	}
-	back := uint64(n - 1 - rank)
-	if n > 1 {
-		back = k.c.Number(&m.rank[flag(n > 4)], back)
-	} else if k.c.Decoding() {
-		back = 0
+	switch n := len(dists); {
+	case n > maxOccurrences:
+		got.dist = nearest + int(w.c.Raw(pageBits, uint64(want.dist-nearest)))
+	case n > 0:
+		if rank = w.c.Tree(m.rank[n][:1<<width(n-1)], rank); rank < n {
+			got.dist = dists[rank]
+		}
 	}
-	if back >= uint64(n) {
-		return choice{}, lz.Invalid("impossible match at byte %d", pos)
+	if got.dist == 0 || got.dist > pos {
+		return choice{}
 	}
-	return choice{dist: pos - from - int(found[n-1-int(back)]), length: int(length)}, nil
+	return got
 }
