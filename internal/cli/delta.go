@@ -46,7 +46,7 @@ func useDeltaFlags(cmd *cobra.Command, opts *engine.UseDeltaOptions, containerSt
 		opts.Key = path
 		return notEmpty(path)
 	}}, "verify-key", "require an embedded signature by the public key in this file")
-	tlsFlag(cmd, &opts.Insecure)
+	loginFlags(cmd, &opts.OpenOptions)
 }
 
 func notEmpty(value string) error {

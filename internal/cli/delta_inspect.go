@@ -36,7 +36,7 @@ file. The old image is not needed.`,
 		}),
 	}
 	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "read the payloads, and show what costs most")
-	tlsFlag(cmd, &opts.Insecure)
+	loginFlags(cmd, &opts)
 	return cmd
 }
 

@@ -105,10 +105,11 @@ func (x *Index) namesake(target File, c *cover, allowed func(int) bool) (int, bo
 				continue
 			}
 			for _, other := range related {
-				if !allowed(other.file) {
-					continue
+				size := x.files[other.file].Sketch.size
+				if !allowed(other.file) || size/sourceYield > target.Sketch.size+1024 {
+					continue // indexing so much for so little would not pay
 				}
-				gap := x.files[other.file].Sketch.size - target.Sketch.size
+				gap := size - target.Sketch.size
 				rank := [3]int64{c.gain(other.file), int64(likeness(name, other.name)), -max(gap, -gap)}
 				if best < 0 || slices.Compare(rank[:], bestRank[:]) > 0 {
 					best, bestRank = other.file, rank

@@ -8,8 +8,6 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
-var alignment = match.Options{}
-
 // An aligner holds one member's sources open and indexed, from when the first
 // of its windows needs them until the last is done.
 type aligner struct {
@@ -49,7 +47,7 @@ func (a *aligner) prepare(ctx context.Context) (*match.Survey, error) {
 		}
 		a.open, files = append(a.open, f), append(files, f)
 	}
-	return match.NewSurvey(ctx, files, alignment)
+	return match.NewSurvey(ctx, files, match.Options{})
 }
 
 func (a *aligner) release() {

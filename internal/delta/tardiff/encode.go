@@ -12,13 +12,14 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/match"
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // windowLen is the most of one file that is aligned at a time, and the amount
 // of changed data after which a frame ends.
-var windowLen = alignment.WindowLen()
+var windowLen = match.Options{}.WindowLen()
 
 // A frame is a stretch of a layer that one worker encodes as one zstd frame.
 // Where frames end depends only on the input, and no state passes between

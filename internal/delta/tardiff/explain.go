@@ -1,6 +1,7 @@
 package tardiff
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -46,7 +47,7 @@ func (Codec) Explain(ctx context.Context, payload *io.SectionReader) (codec.Cost
 	for len(costs.Files) < tree.MaxEntries {
 		h, err := scanner.Next()
 		if errors.Is(err, ErrDamaged) || ctx.Err() != nil {
-			return codec.Costs{}, errors.Join(err, context.Cause(ctx))
+			return codec.Costs{}, cmp.Or(context.Cause(ctx), err)
 		} else if err != nil {
 			break // the end, or not a tar: what is left counts as one file
 		}

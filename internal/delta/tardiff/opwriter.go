@@ -9,7 +9,7 @@ import (
 
 // minCopy is the shortest equal run that interrupts an addition. Below it,
 // zeros compress better than two more operations do.
-var minCopy = 256
+const minCopy = 512
 
 // An opWriter writes operations, leaving out those that change nothing. A
 // failure to write shows when out is flushed.

@@ -16,7 +16,7 @@ import (
 )
 
 // A file this small costs less as data than a reference to it does.
-var tinyFile int64 = 32
+const tinyFile = 32
 
 var sourceLimits = similar.Limits{Sources: 8, Bytes: 48 << 20}
 

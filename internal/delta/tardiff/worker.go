@@ -12,8 +12,13 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
-// zstdWindow is about what a decoder holds in memory for each layer.
-var zstdWindow = 8 << 20
+const (
+	// zstdWindow is about what a decoder holds in memory for each layer.
+	zstdWindow = 8 << 20
+	// blockLen is half of zstd's usual block. Headers, differences and new data
+	// alternate quickly, and each block has its own entropy tables.
+	blockLen = 64 << 10
+)
 
 // A worker encodes frames, one at a time.
 type worker struct {
@@ -29,17 +34,20 @@ func newWorker(ctx context.Context, task progress.Task) (*worker, error) {
 	z, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedBestCompression), zstd.WithWindowSize(zstdWindow),
 		zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithZeroFrames(true))
 	w := &worker{ctx: ctx, task: task, zstd: z}
-	w.ops.out = bufio.NewWriterSize(w, 64<<10)
+	w.ops.out = bufio.NewWriterSize(w, blockLen)
 	return w, err
 }
 
-// Write compresses operations, in pieces small enough to stop between.
+// Write compresses operations, a block at a time.
 func (w *worker) Write(p []byte) (int, error) {
-	for piece := range slices.Chunk(p, 1<<20) {
+	for piece := range slices.Chunk(p, blockLen) {
 		if w.ctx.Err() != nil {
 			return 0, context.Cause(w.ctx)
 		}
 		if _, err := w.zstd.Write(piece); err != nil {
+			return 0, err
+		}
+		if err := w.zstd.Flush(); err != nil {
 			return 0, err
 		}
 	}
