@@ -103,6 +103,9 @@ func TestAFleetIsUpdatedFromARegistryAndByUSBStick(t *testing.T) {
 			s.refuses(want, "offline", with(file, key.PublicKey)...)
 		}
 	}
+	s.Write(t, rt.Policy, fmt.Sprintf(`{"default":[{"type":"insecureAcceptAnything"}],"transports":{"oci-archive":{"":[`+
+		`{"type":"sigstoreSigned","keyPath":%q,"signedIdentity":{"type":"exactRepository","dockerRepository":"%s/os"}}]}}}`, key.PublicKey, s.Host))
+	s.refuses("transport oci-archive: it has no signature", "offline", "delta", "import", "unsigned.delta")
 	s.sheaf("", "offline", "delta", "apply", "update.delta", "new.tar", "--verify-key", key.PublicKey)
 	s.sheaf(stored, "offline", "delta", "import", "update.delta", "-t", "os", "--verify-key", key.PublicKey)
 

@@ -41,8 +41,9 @@ func (e *Engine) openDelta(ctx context.Context, reference string, opts OpenOptio
 	return d, nil
 }
 
-// openTrustedDelta is openDelta for a delta that will be applied. If there is a
-// key, the target must be signed with it. No payload has been read by then.
+// openTrustedDelta is openDelta for a delta that will be applied. Its target must
+// meet the policy, and be signed with the key if there is one. No payload has
+// been read by then.
 func (e *Engine) openTrustedDelta(ctx context.Context, reference, key string, opts OpenOptions) (*delta.Delta, error) {
 	required, err := trust.RequireKey(key)
 	if err != nil {
@@ -52,7 +53,11 @@ func (e *Engine) openTrustedDelta(ctx context.Context, reference, key string, op
 	if err != nil {
 		return nil, err
 	}
-	if err := required.Verify(d.Image); err != nil {
+	// A registry's delta met the policy when it was opened.
+	if err = required.Verify(d.Image); err == nil && image.ParseRef(reference).Transport != image.Registry {
+		err = checkLocalPolicy(d.Image, reference, opts)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("verify delta %s: %w", reference, err), d.Close())
 	}
 	return d, nil

@@ -32,7 +32,7 @@ func openRegistryDelta(ctx context.Context, e *Engine, ref image.Ref, opts OpenO
 func putRegistryDelta(ctx context.Context, e *Engine, d *delta.Delta, ref image.Ref, opts OpenOptions) error {
 	client := e.registryClient(opts)
 	defer client.Close()
-	pushed, err := transfer.PushDelta(ctx, client, d, ref.String(), opts.Scratch)
+	pushed, err := transfer.PushDelta(ctx, client, d, ref.String())
 	if err == nil {
 		progress.Infof(ctx, "pushed %s", pushed.Destination)
 	}

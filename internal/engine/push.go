@@ -60,7 +60,7 @@ func (e *Engine) pushDelta(ctx context.Context, source, dest string, opts OpenOp
 	defer d.Close()
 	client := e.registryClient(opts)
 	defer client.Close()
-	pushed, err := transfer.PushDelta(ctx, client, d, dest, opts.Scratch)
+	pushed, err := transfer.PushDelta(ctx, client, d, dest)
 	if err != nil {
 		return Pushed{}, fmt.Errorf("push %s to %s: %w", source, dest, err)
 	}

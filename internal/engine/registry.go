@@ -90,6 +90,15 @@ func localRequirements(text string, opts OpenOptions) (trust.Requirements, error
 	return policy.Requirements(origin)
 }
 
+// checkLocalPolicy applies the policy to an image that was read from text.
+func checkLocalPolicy(img *image.Image, text string, opts OpenOptions) error {
+	required, err := localRequirements(text, opts)
+	if err != nil {
+		return err
+	}
+	return required.Verify(img)
+}
+
 // storageOrigin reads [DRIVER@ROOT+RUNROOT:OPTIONS]NAME, of which only NAME is
 // required. Without a root, it takes podman's default.
 func storageOrigin(location string) trust.Origin {

@@ -10,7 +10,6 @@ import (
 	"go.podman.io/image/v5/docker/reference"
 
 	"github.com/sheaf/sheaf/internal/delta"
-	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/trust"
 )
@@ -41,7 +40,7 @@ func OpenDelta(ctx context.Context, client *registry.Client, ref string, policy 
 // PushDelta writes d to a registry as a referrer of its target, where a pull
 // of that image will find it, and under dest's tag if it spells one out. A
 // delta never takes a tag from an image: devices follow those.
-func PushDelta(ctx context.Context, client *registry.Client, d *delta.Delta, dest string, scratch image.Scratch) (Pushed, error) {
+func PushDelta(ctx context.Context, client *registry.Client, d *delta.Delta, dest string) (Pushed, error) {
 	repo, name, err := client.Destination(dest)
 	if err != nil {
 		return Pushed{}, err
@@ -52,7 +51,7 @@ func PushDelta(ctx context.Context, client *registry.Client, d *delta.Delta, des
 	if err != nil {
 		return result, err
 	}
-	if result.Uploaded, err = attachDelta(ctx, repo, d, scratch); err != nil || tag == "" {
+	if result.Uploaded, err = attachDelta(ctx, repo, d); err != nil || tag == "" {
 		return result, err
 	}
 	result.Destination = name.String()
@@ -85,8 +84,8 @@ func deltaTag(ctx context.Context, repo *registry.Repository, name reference.Nam
 	return tagged.Tag(), nil
 }
 
-func attachDelta(ctx context.Context, repo *registry.Repository, d *delta.Delta, scratch image.Scratch) (uploaded int64, err error) {
-	if uploaded, err = upload(ctx, repo, d.Content, d.Blobs(), scratch); err != nil {
+func attachDelta(ctx context.Context, repo *registry.Repository, d *delta.Delta) (uploaded int64, err error) {
+	if uploaded, err = upload(ctx, repo, d.Content, d.Blobs()); err != nil {
 		return uploaded, err
 	}
 	return uploaded, repo.Attach(ctx, registry.NewManifest(d.Descriptor.MediaType, d.Raw))

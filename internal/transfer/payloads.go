@@ -23,19 +23,16 @@ type payloads struct {
 	// other has the blobs that are not downloaded ahead.
 	other image.Source
 	// downloads each run once, for whoever asks first.
-	downloads map[digest.Digest]func() (tree.Body, error)
+	downloads map[digest.Digest]func() (*os.File, error)
 	order     []digest.Digest
 
-	cancel  context.CancelFunc
-	task    progress.Task
-	workers sync.WaitGroup
-	mu      sync.Mutex
-	files   []*os.File
+	cancel context.CancelFunc
+	task   progress.Task
 }
 
 func (p *planner) newPayloads(ctx context.Context, hops []hop) *payloads {
 	known := image.Blobs{p.img.Digest(): p.img.RawManifest, p.img.ID(): p.img.RawConfig}
-	ps := &payloads{other: firstSource{known, p.remote}, downloads: map[digest.Digest]func() (tree.Body, error){}}
+	ps := &payloads{other: firstSource{known, p.remote}, downloads: map[digest.Digest]func() (*os.File, error){}}
 	ctx, ps.cancel = context.WithCancel(ctx)
 	own := blobsOf(p.img)
 	var total int64
@@ -46,15 +43,11 @@ func (p *planner) newPayloads(ctx context.Context, hops []hop) *payloads {
 			if ps.downloads[desc.Digest] != nil || slices.ContainsFunc(own, func(d v1.Descriptor) bool { return d.Digest == desc.Digest }) {
 				continue
 			}
-			ps.downloads[desc.Digest] = sync.OnceValues(func() (tree.Body, error) {
-				f, err := p.store.Download(ctx, p.remote, desc, ps.task)
-				if err != nil {
-					return nil, err
+			ps.downloads[desc.Digest] = sync.OnceValues(func() (*os.File, error) {
+				if ctx.Err() != nil {
+					return nil, context.Cause(ctx)
 				}
-				ps.mu.Lock()
-				defer ps.mu.Unlock()
-				ps.files = append(ps.files, f)
-				return tree.Section{In: f, Length: desc.Size}, nil
+				return p.store.Download(ctx, p.remote, desc, ps.task)
 			})
 			ps.order, total = append(ps.order, desc.Digest), total+desc.Size
 		}
@@ -73,13 +66,13 @@ func (ps *payloads) prefetch() {
 	}
 	close(queue)
 	for range 2 {
-		ps.workers.Go(func() {
+		go func() {
 			for d := range queue {
 				if _, err := ps.downloads[d](); err != nil {
 					return // Blob will report it.
 				}
 			}
-		})
+		}()
 	}
 }
 
@@ -88,20 +81,31 @@ func (ps *payloads) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser
 	if !ok {
 		return ps.other.Blob(ctx, desc)
 	}
-	body, err := download()
+	// The download is shared, so a caller that gives up only stops waiting.
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_, _ = download()
+	}()
+	select {
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	case <-done:
+	}
+	file, err := download()
 	if err != nil {
 		return nil, err
 	}
-	return body.Open()
+	return tree.Section{In: file, Length: desc.Size}.Open()
 }
 
 func (ps *payloads) close() {
 	ps.cancel()
-	ps.workers.Wait()
-	ps.task.Done()
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	for _, f := range ps.files {
-		_ = f.Close() // It was only read.
+	// Each download is now over, or ends at once, or never starts.
+	for _, download := range ps.downloads {
+		if file, err := download(); err == nil {
+			_ = file.Close() // It was only read.
+		}
 	}
+	ps.task.Done()
 }

@@ -138,7 +138,10 @@ func (p *planner) cheapest(ctx context.Context) (route, error) {
 	// A repair trusts nothing in the store, and the short cuts all draw on it.
 	if p.remote != nil && best.Download > 0 && len(p.records) > 0 && !p.opts.LayersOnly && len(p.opts.Add.Repair) == 0 {
 		for _, cheaperThan := range []func(context.Context, int64) (route, bool){p.byDeltas, p.byChunks} {
-			if r, ok := cheaperThan(ctx, best.Download); ok {
+			r, ok := cheaperThan(ctx, best.Download)
+			if ok && p.checkSpace(r.Plan) != nil && p.checkSpace(best.Plan) == nil {
+				progress.Warnf(ctx, "the %s route is smaller, but needs about %s of disk", r.Route, progress.Bytes(r.Disk))
+			} else if ok {
 				best = r
 			}
 		}

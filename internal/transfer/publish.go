@@ -146,7 +146,7 @@ func (p publisher) publish(ctx context.Context, old, target *image.Image, result
 			return err
 		}
 		defer d.Close()
-		if result.Uploaded, err = attachDelta(ctx, p.repo, d, p.Scratch); err != nil {
+		if result.Uploaded, err = attachDelta(ctx, p.repo, d); err != nil {
 			return err
 		}
 		m = d.Manifest

@@ -50,8 +50,13 @@ func Push(ctx context.Context, client *registry.Client, img *image.Image, dest s
 		return result, err
 	}
 	missing := slices.DeleteFunc(blobsOf(out), func(d v1.Descriptor) bool { return present[d.Digest] })
+	for i := range missing {
+		if missing[i].Size, err = sizeOf(ctx, out.Source, missing[i], scratch); err != nil {
+			return result, err
+		}
+	}
 	src := firstSource{image.Blobs{out.ID(): out.RawConfig}, out.Source}
-	if result.Uploaded, err = upload(ctx, repo, src, missing, scratch); err != nil {
+	if result.Uploaded, err = upload(ctx, repo, src, missing); err != nil {
 		return result, err
 	}
 	manifest := registry.NewManifest(out.Descriptor.MediaType, out.RawManifest)
@@ -128,19 +133,11 @@ func findBlobs(ctx context.Context, repo *registry.Repository, blobs []v1.Descri
 }
 
 // upload sends the blobs that repo lacks, and returns their size.
-func upload(ctx context.Context, repo *registry.Repository, src image.Source, blobs []v1.Descriptor, scratch image.Scratch) (int64, error) {
-	var total int64
-	for i := range blobs {
-		var err error
-		if blobs[i].Size, err = sizeOf(ctx, src, blobs[i], scratch); err != nil {
-			return 0, err
-		}
-		total += blobs[i].Size
-	}
+func upload(ctx context.Context, repo *registry.Repository, src image.Source, blobs []v1.Descriptor) (int64, error) {
 	if len(blobs) == 0 {
 		return 0, nil
 	}
-	task := progress.Start(ctx, "push to "+repo.Name(), total)
+	task := progress.Start(ctx, "push to "+repo.Name(), totalSize(blobs))
 	defer task.Done()
 	var mu sync.Mutex
 	var uploaded int64
@@ -160,6 +157,9 @@ func upload(ctx context.Context, repo *registry.Repository, src image.Source, bl
 func sizeOf(ctx context.Context, src image.Source, blob v1.Descriptor, scratch image.Scratch) (int64, error) {
 	if blob.Size != image.UnknownSize {
 		return blob.Size, nil
+	}
+	if remote, ok := src.(*registry.Remote); ok {
+		return remote.Size(ctx, blob)
 	}
 	r, size, err := image.OpenSized(ctx, src, blob, scratch)
 	if err != nil {

@@ -113,11 +113,11 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		testkit.Check(t, err)
 		defer made.Close()
 		repo := s.Host + "/" + repository
-		_, err = PushDelta(t.Context(), newClient(t), made, names[1], d.Scratch())
+		_, err = PushDelta(t.Context(), newClient(t), made, names[1])
 		testkit.WantError(t, err, "would be replaced")
 		pinned := repo + "@" + made.Descriptor.Digest.String()
 		for dest, want := range map[string]string{names[2]: pinned, repo: pinned, repo + ":update": repo + ":update", s.Host + "/deltas:1-2": s.Host + "/deltas:1-2"} {
-			pushed, err := PushDelta(t.Context(), newClient(t), made, dest, d.Scratch())
+			pushed, err := PushDelta(t.Context(), newClient(t), made, dest)
 			if err != nil || pushed.Destination != want {
 				t.Fatalf("to %s: %+v, %v", dest, pushed, err)
 			}

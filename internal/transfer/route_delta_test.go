@@ -10,6 +10,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -174,22 +175,28 @@ func TestAFallbackTagThatHoldsSomethingElseMeansANormalPull(t *testing.T) {
 	}
 }
 
-func TestAnUntrustedDeltaCannotChangeWhatIsInstalled(t *testing.T) {
-	other := release(3).Build()
-	made, err := delta.Create(t.Context(), local(t, release(1).Build()), local(t, other), delta.CreateOptions{Scratch: image.Scratch{Dir: t.TempDir()}})
+func makeDelta(t *testing.T, from, to testkit.Built) (manifest []byte, content testkit.Blobs) {
+	t.Helper()
+	made, err := delta.Create(t.Context(), local(t, from), local(t, to), delta.CreateOptions{Scratch: image.Scratch{Dir: t.TempDir()}})
 	testkit.Check(t, err)
 	defer made.Close()
-	content := testkit.Blobs{}
+	content = testkit.Blobs{}
 	for _, desc := range made.Blobs() {
 		content[desc.Digest], err = image.ReadBlob(t.Context(), made.Content, desc, 1<<20)
 		testkit.Check(t, err)
 	}
+	return made.Raw, content
+}
+
+func TestAnUntrustedDeltaCannotChangeWhatIsInstalled(t *testing.T) {
+	other := release(3).Build()
+	raw, content := makeDelta(t, release(1).Build(), other)
 	for want, roles := range rt.Disguises {
 		s := inMemory(t)
 		names, built := releases(t, s, 2)
 		key := rt.NewSigner(t)
 		s.PutImage(t, repository, "", key.Bundle(built[2].Descriptor))
-		s.PutImage(t, repository, "", rt.Disguise(t, made.Raw, content, other, built[2], roles))
+		s.PutImage(t, repository, "", rt.Disguise(t, raw, content, other, built[2], roles))
 		d := newDevice(t, names[1])
 		pulled, err := d.pull(names[2], requiring(t, key.PublicKey))
 		testkit.Check(t, err)
@@ -250,4 +257,25 @@ func TestEachPlatformOfAnIndexGetsItsDelta(t *testing.T) {
 		d.mustPull(name, RouteDelta)
 		d.wantImage(name, on("arm64", release(4)).Build())
 	})
+}
+
+func TestAChainThatDoesNotFitOnTheDiskGivesWayToLayersThatDo(t *testing.T) {
+	s := inMemory(t)
+	names, built := releases(t, s, 3)
+	free, err := disk.FreeSpace(t.TempDir())
+	testkit.Check(t, err)
+	// By the estimate, layers take 3.5 times their size, and three hops 7.5.
+	large := release(4).Build()
+	large.Manifest.Layers[1].Size = free / 5
+	large.Descriptor = large.Blobs.Add(v1.MediaTypeImageManifest, testkit.JSON(large.Manifest))
+	name := s.PutImage(t, repository, "v4", large)
+	publish(t, names[2], names[1])
+	publish(t, names[3], names[2])
+	raw, content := makeDelta(t, built[3], release(4).Build())
+	s.PutImage(t, repository, "", rt.Disguise(t, raw, content, release(4).Build(), large, nil))
+	d := newDevice(t, names[1])
+	if plan, err := d.pull(name, PullOptions{DryRun: true}); err != nil || plan.Route != RouteLayers {
+		t.Errorf("planned %+v, %v", plan, err)
+	}
+	d.wantSaid("delta-chain route is smaller")
 }

@@ -106,17 +106,22 @@ func TestPushAndSaveCarrySignatures(t *testing.T) {
 
 func TestCosignAndSheafVerifyEachOthersCopies(t *testing.T) {
 	eachRegistry(t, func(t *testing.T, s *rt.Server) {
-		for tag, flags := range map[string][]string{"bundle": nil, "simple": {"--new-bundle-format=false"}} {
+		const simple = "--new-bundle-format=false"
+		for tag, flags := range map[string]struct{ sign, verify []string }{
+			"bundle":   {},
+			"simple":   {[]string{simple}, []string{simple}},
+			"referrer": {[]string{simple, "--registry-referrers-mode=oci-1-1"}, []string{simple, "--experimental-oci11"}},
+		} {
 			key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 			testkit.Check(t, err)
 			cosign := rt.NewCosign(t, key)
 			name := s.PutImage(t, "signed/"+tag, "v1", release(1).Build())
-			cosign.Sign(name, flags...)
+			cosign.Sign(name, flags.sign...)
 			d := newDevice(t)
 			d.mustVerify(name, cosign.PublicKey)
 			copied := s.Host + "/copied/" + tag
 			d.push(name, copied)
-			cosign.Verify(copied, flags...)
+			cosign.Verify(copied, flags.verify...)
 		}
 	})
 }

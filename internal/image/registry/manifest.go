@@ -51,7 +51,6 @@ func (r *Repository) Manifest(ctx context.Context, tagOrDigest string) (Manifest
 	if got := want.Algorithm().FromBytes(raw); got != want {
 		return Manifest{}, fmt.Errorf("%s sent a manifest with digest %s in place of %s", r.host, got, want)
 	}
-	m.Digest = want
 	return m, nil
 }
 

@@ -34,7 +34,8 @@ func NewCosign(t testing.TB, key crypto.Signer) Cosign {
 	}))
 	dir := t.TempDir()
 	c := Cosign{filepath.Join(dir, "cosign.pub"), t, dir, []string{
-		"HOME=" + dir, "COSIGN_PASSWORD=", "HTTP_PROXY=" + outside.HTTP.URL, "HTTPS_PROXY=" + outside.HTTP.URL,
+		"HOME=" + dir, "COSIGN_PASSWORD=", "COSIGN_EXPERIMENTAL=1", // for --registry-referrers-mode
+		"HTTP_PROXY=" + outside.HTTP.URL, "HTTPS_PROXY=" + outside.HTTP.URL,
 	}}
 	der, err := x509.MarshalPKCS8PrivateKey(key)
 	testkit.Check(t, err)
