@@ -80,6 +80,9 @@ func (d *decoder) open(diffID digest.Digest) (*layer, error) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if err := d.ctx.Err(); err != nil {
+		return nil, err
+	}
 	if d.memory == nil {
 		d.stated, d.memory, d.releaseHeap = t.memory, semaphore.NewWeighted(t.memory), limitHeap(withSlack(t.memory))
 	}

@@ -38,7 +38,7 @@ const (
 	usualApplyMemory = 350e6
 	// programMemory is set aside for code, the old image's tree and the store's
 	// buffers.
-	programMemory = 44e6
+	programMemory = 40e6
 )
 
 // frameMemory returns what frames may take of the memory that a user allows.

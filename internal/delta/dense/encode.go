@@ -32,7 +32,7 @@ type encoded struct {
 	frameInfo
 	needs  []int
 	at     int64
-	closed int64
+	closed bool
 }
 
 type encoder struct {
@@ -63,12 +63,8 @@ func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, err
 	if err := e.encodeAll(ctx, job.Jobs); err != nil {
 		return codec.Report{}, err
 	}
-	var closed int64
-	for _, f := range e.frames {
-		closed += f.closed
-	}
-	if closed > 0 {
-		progress.Infof(ctx, "%s of compressed files stay closed to fit the memory for applying; a higher --max-apply-memory may give a smaller delta", progress.Bytes(closed))
+	if slices.ContainsFunc(e.frames, func(f encoded) bool { return f.closed }) {
+		progress.Infof(ctx, "Some compressed files were too large to open. A higher --max-apply-memory may give a smaller delta.")
 	}
 	return codec.Report{}, e.write(job.Layers, memory)
 }

@@ -19,9 +19,6 @@ func NewRepeats(bits int) *Repeats {
 	return &Repeats{past: newTable[byte](1 << bits), places: newTable[uint32](1 << bits / 4)}
 }
 
-// Recent returns the last eight bytes, the latest lowest.
-func (r *Repeats) Recent() uint64 { return r.recent }
-
 // Back returns the byte n places back; 1 is the latest.
 func (r *Repeats) Back(n uint32) byte { return r.at(r.pos - n) }
 
@@ -63,25 +60,28 @@ func (r *Repeats) Add(b byte) {
 	r.past[r.pos&uint32(len(r.past)-1)] = b
 	r.pos++
 	r.older, r.recent = r.older<<8|r.recent>>56, r.recent<<8|uint64(b)
-	// Both slots are read before either is judged, so that the cache misses overlap.
-	long, longCheck := r.slot(r.recent ^ r.older<<(8*(16-longSeed))*0x2f0b4c47 + 1)
-	short, shortCheck := r.slot(r.recent << (8 * (8 - shortSeed)) >> 8)
-	longWas, shortWas := *long, *short
-	*long, *short = longCheck|r.pos&placeMask, shortCheck|r.pos&placeMask
-	if r.length < longSeed && longWas&^placeMask == longCheck {
-		r.follow(longWas&placeMask, longSeed)
+	// Each seed costs a cache miss, so long ones are sampled, and short ones are
+	// left out where a repeat is going well.
+	if h := hashSeed(r.recent ^ r.older<<(8*(16-longSeed))*0x2f0b4c47 + 1); h>>30&3 == 0 {
+		r.seed(h, longSeed)
 	}
-	if r.length < shortSeed && shortWas&^placeMask == shortCheck {
-		r.follow(shortWas&placeMask, shortSeed)
+	if r.length < mostChecked {
+		r.seed(hashSeed(r.recent<<(8*(8-shortSeed))>>8), shortSeed)
 	}
 }
+
+func hashSeed(seed uint64) uint64 { return (seed ^ seed>>29) * 0x9e3779b97f4a7c15 }
 
 // A slot holds a place, and above it some more bits of its seed's hash.
 const placeMask = 1<<24 - 1
 
-func (r *Repeats) slot(seed uint64) (slot *uint32, check uint32) {
-	h := (seed ^ seed>>29) * 0x9e3779b97f4a7c15
-	return &r.places[int(h>>40)&(len(r.places)-1)], uint32(h>>32) << 24
+// seed records the current place, and may follow the one that it displaces.
+func (r *Repeats) seed(h uint64, seedLen uint32) {
+	slot, check := &r.places[int(h>>40)&(len(r.places)-1)], uint32(h>>32)<<24
+	if r.length < seedLen && *slot&^placeMask == check {
+		r.follow(*slot&placeMask, seedLen)
+	}
+	*slot = check | r.pos&placeMask
 }
 
 // follow guesses from place on, if at least need bytes before it agree.

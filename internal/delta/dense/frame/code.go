@@ -42,7 +42,7 @@ func Encode(ctx context.Context, in Inputs, p Params, entries []Entry) (sections
 	for i, c := range coders {
 		sections[i] = c.Finish()
 	}
-	sections[Parses] = b.parses
+	sections[Recipes], sections[Parses] = x.padded(sections[Headers], sections[Recipes]), b.parses
 	return sections, nil
 }
 
@@ -61,7 +61,7 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 	for i := range coders {
 		coders[i] = rangecode.NewDecoder(sections[i])
 	}
-	b, x := newBuilder(in, p, coders), newIndex(p, coders[Headers], coders[Recipes])
+	b, x := newBuilder(in, p, coders), decodingIndex(p, sections[Headers], sections[Recipes])
 	b.parses = sections[Parses]
 	buf := make([]byte, copyBuffer)
 	for x.done < p.Size && ctx.Err() == nil {

@@ -2,6 +2,7 @@ package frame
 
 import (
 	"context"
+	"math"
 	"math/bits"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
@@ -21,6 +22,8 @@ type index struct {
 	recipes *recipe.Coder
 	done    int64
 	framing []byte
+	// bulk measures the time taken so far, which may not pass maxBulk.
+	bulk, maxBulk int64
 
 	blocks, rest, size rangecode.Number
 	noted              [2]rangecode.Prob
@@ -30,9 +33,25 @@ type index struct {
 func newIndex(p Params, headers, recipes *rangecode.Coder) *index {
 	text := cm.NewText(p.textScale())
 	return &index{
-		Params: p, c: recipes, framing: make([]byte, MaxFraming),
+		Params: p, c: recipes, maxBulk: math.MaxInt64, framing: make([]byte, MaxFraming),
 		headers: tarhead.NewCoder(headers, text), recipes: recipe.NewCoder(recipes, text),
 	}
+}
+
+// A few bytes can decode to entries without end, so each byte of the headers and
+// recipes pays for only so much bulk. An encoder pads what is too regular.
+const bulkPerByte, freeBulk = 4096, MaxFraming
+
+func decodingIndex(p Params, headers, recipes []byte) *index {
+	x := newIndex(p, rangecode.NewDecoder(headers), rangecode.NewDecoder(recipes))
+	x.maxBulk = freeBulk + bulkPerByte*int64(len(headers)+len(recipes))
+	return x
+}
+
+// padded returns recipes with enough zeros, which a decoder reads past its end anyway.
+func (x *index) padded(headers, recipes []byte) []byte {
+	missing := int((x.bulk-freeBulk)/bulkPerByte) + 1 - len(headers) - len(recipes)
+	return append(recipes, make([]byte, max(missing, 0))...)
 }
 
 // entry codes e and returns its framing, which an encoder has put in x.framing.
@@ -50,19 +69,28 @@ func (x *index) entry(e *Entry) ([]byte, error) {
 	e.Framing = int(framing)
 	x.headers.Code(x.framing[:framing], offset, int64(size))
 	x.done += int64(framing + size)
-	if size == 0 {
-		return x.framing[:framing], nil
+	if size > 0 {
+		if err := x.body(e, int64(size)); err != nil {
+			return nil, err
+		}
 	}
-	if c.Decoding() {
-		e.Body = &recipe.Node{Size: int64(size)}
-	}
-	if err := x.recipes.Code(e.Body, x.headers.Name()); err != nil {
-		return nil, err
-	}
-	if e.Body.Memory() > x.Room || e.Body.Work() > recipe.MaxWork(e.Size()) {
-		return nil, recipe.Damaged("a recipe needs more memory or work than it may")
+	if x.bulk += int64(framing) + tarhead.Block; x.bulk > x.maxBulk {
+		return nil, recipe.Damaged("more entries than its bytes can describe")
 	}
 	return x.framing[:framing], nil
+}
+
+func (x *index) body(e *Entry, size int64) error {
+	if x.c.Decoding() {
+		e.Body = &recipe.Node{Size: size}
+	}
+	if err := x.recipes.Code(e.Body, x.headers.Name()); err != nil {
+		return err
+	}
+	if x.bulk += e.Body.Bulk(); e.Body.Memory() > x.Room || e.Body.Work() > recipe.MaxWork(e.Size()) {
+		return recipe.Damaged("a recipe needs more memory or work than it may")
+	}
+	return nil
 }
 
 // worthNoting is the least cost of a body that is recorded for [Explain].
@@ -88,7 +116,7 @@ func (x *index) account(body *recipe.Node, a *Account) {
 // Explain lists the bodies of a frame, with the name in the header before each
 // and its cost. That is zero if it was too small to record.
 func Explain(ctx context.Context, p Params, headers, recipes []byte, visit func(name string, e Entry, cost Account)) error {
-	x := newIndex(p, rangecode.NewDecoder(headers), rangecode.NewDecoder(recipes))
+	x := decodingIndex(p, headers, recipes)
 	for x.done < p.Size && ctx.Err() == nil {
 		var e Entry
 		var cost Account

@@ -30,6 +30,9 @@ type diffModel struct {
 	leading   [2]byte
 	following [256]byte
 	guessed   [2]uint8
+	// beside holds the last difference of a byte, by the old bytes that would be
+	// the higher ones of a big-endian number. Numbers that are close move alike.
+	beside [1 << 16]byte
 }
 
 func (m *diffModel) init(c *rangecode.Coder, scale int) {
@@ -61,7 +64,7 @@ func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run
 	all = all[sort.Search(len(all), func(i int) bool { return int(all[i].Pos) >= start }):]
 	p := pass{
 		now: target[r.New:r.End()], old: source.Data[start:end], start: start, next: -1,
-		refs:    all[:sort.Search(len(all), func(i int) bool { return int(all[i].Pos)+refs.Width > end })],
+		refs:    all[:sort.Search(len(all), func(i int) bool { return int(all[i].Pos)+all[i].Size() > end })],
 		regions: regions[sort.Search(len(regions), func(i int) bool { return regions[i].End > start }):],
 	}
 	for at, checked := 0, -checkEvery; at < len(p.old); {
@@ -76,12 +79,12 @@ func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run
 		}
 		switch {
 		case at == stop:
-			old, now := binary.LittleEndian.Uint32(p.old[at:]), binary.LittleEndian.Uint32(p.now[at:])
-			now = m.refs.code(p.refs[0], mv, old, now, r.New-r.Old, p.changes)
+			ref := p.refs[0]
+			now := m.refs.code(ref, mv, ref.Get(p.old[at:]), ref.Get(p.now[at:]), r.New-r.Old, p.changes)
 			if m.diff.c.Decoding() {
-				binary.LittleEndian.PutUint32(p.now[at:], now)
+				ref.Put(p.now[at:], now)
 			}
-			at, p.refs, p.changes = at+refs.Width, p.refs[1:], p.changes<<refs.Width
+			at, p.refs, p.changes = at+ref.Size(), p.refs[1:], p.changes<<ref.Size()
 		case at < p.next:
 			stop = min(stop, p.next)
 			at, p.changes = stop, p.changes<<min(stop-at, 32)
@@ -112,13 +115,13 @@ func (p *pass) class(at int) refs.Class {
 func (p *pass) findNext(at int) int {
 	for rest := p.refs; ; {
 		at += match.CommonPrefix(p.now[at:], p.old[at:])
-		for len(rest) > 0 && int(rest[0].Pos)-p.start+refs.Width <= at {
+		for len(rest) > 0 && int(rest[0].Pos)-p.start+rest[0].Size() <= at {
 			rest = rest[1:]
 		}
 		if len(rest) == 0 || int(rest[0].Pos)-p.start > at {
 			return at
 		}
-		at = int(rest[0].Pos) - p.start + refs.Width
+		at = int(rest[0].Pos) - p.start + rest[0].Size()
 	}
 }
 
@@ -165,6 +168,7 @@ func (m *diffModel) codeByte(p *pass, at int) {
 		carry = 1
 	}
 	column := uint32(p.start+at) & 3
+	beside := &m.beside[uint16(oldPast>>16)^uint16(old>>5*0x2525)]
 	if at != p.next {
 		ctx := cm.Contexts{
 			cm.Hash(class, changes&0xffffff),
@@ -174,8 +178,9 @@ func (m *diffModel) codeByte(p *pass, at int) {
 			cm.Hash(4<<8|class, uint32(last)|uint32(carry)<<8|changes&0x8888<<9|column<<30),
 			cm.Hash(5<<8|class|old<<16, oldPast>>8|uint32(m.leading[0])<<24),
 		}
-		if !m.differs.Code(m.c, &ctx, int(class), int(class<<10|changes&0x3ff), p.now[at] != byte(old)) {
+		if !m.differs.Code(m.c, &ctx, int(class), int(class<<10|changes&0xff|min(uint32(*beside), 1)<<8|(old+uint32(*beside))&256<<1), p.now[at] != byte(old)) {
 			p.changes <<= 1
+			*beside = 0
 			p.watch--
 			return
 		}
@@ -191,7 +196,7 @@ func (m *diffModel) codeByte(p *pass, at int) {
 			cm.Hash(class, past>>16),
 			cm.Hash(class|old<<8, past>>8),
 			cm.Hash(class, old|ahead<<8),
-			cm.Hash(class, old|uint32(m.leading[0])<<8|changes&1<<16),
+			cm.Hash(class, (old+uint32(*beside))&255|min(uint32(*beside), 1)<<8|changes&7<<9),
 		},
 		Set: int(class), Direct: byte(old),
 		Guesses: [2]cm.Guess{
@@ -204,6 +209,7 @@ func (m *diffModel) codeByte(p *pass, at int) {
 		p.now[at] = now
 	}
 	diff := now - byte(old)
+	*beside = diff
 	for i, guess := range guesses {
 		m.guessed[i] = m.guessed[i]<<1 | uint8(rangecode.Int(diff == guess))
 	}

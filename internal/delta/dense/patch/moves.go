@@ -11,11 +11,11 @@ import (
 // moves is what is known of how the parts of one source moved: by the runs, and
 // by the references coded so far.
 type moves struct {
-	stretches []stretch
-	index     []int32 // the stretch in force at each multiple of 2^indexShift
-	bases     []base
-	seen      *shifts // by offset in the source
-	types     *shifts // by BTF type id
+	stretches    []stretch
+	index        []int32 // the stretch in force at each multiple of 2^indexShift
+	bases        []base
+	seen         *shifts // by offset in the source
+	types, ranks *shifts
 }
 
 const indexShift = 8
@@ -55,6 +55,9 @@ func newMoves(layout *refs.Layout, runs []Run, source uint8) *moves {
 		if s.start = max(s.start, last.start); s.end-s.start < last.end-last.start {
 			s.start = max(s.start, last.end)
 		}
+		if s.start == last.start {
+			m.stretches = m.stretches[:len(m.stretches)-1]
+		}
 		m.stretches = append(m.stretches, s)
 	}
 	m.index = make([]int32, layout.Extent>>indexShift+1)
@@ -70,8 +73,13 @@ func newMoves(layout *refs.Layout, runs []Run, source uint8) *moves {
 			m.bases[i].bias = -shift
 		}
 	}
-	m.seen = newShifts(layout.Extent, seenBits(len(layout.Refs)))
-	m.types = newShifts(1<<18, 16)
+	var top [refs.Kinds]uint32
+	for _, r := range layout.Refs {
+		top[r.Kind] = max(top[r.Kind], r.Key)
+	}
+	slotBits := seenBits(len(layout.Refs))
+	m.seen = newShifts(layout.Extent, slotBits)
+	m.types, m.ranks = newShifts(top[refs.Type]+1, slotBits-2), newShifts(top[refs.Rank]+1, slotBits-2)
 	return m
 }
 

@@ -77,7 +77,7 @@ func Memory(scale int) int64 {
 }
 
 // RunMemory is what one run costs while its patch is coded.
-const RunMemory = 48
+const RunMemory = 96
 
 // SourceMemory is what a source of that size and that many references costs
 // while its patch is coded, its bytes aside.
@@ -85,7 +85,7 @@ func SourceMemory(size, references int) int64 {
 	if references == 0 {
 		return 0
 	}
-	return int64(references)*refs.RefMemory + 5<<seenBits(references) + int64(size)/32 + 1<<19
+	return int64(references)*refs.RefMemory + 7<<seenBits(references) + int64(size)/32 + 3<<17
 }
 
 // A Range is the bytes from Start up to End.

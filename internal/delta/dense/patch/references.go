@@ -57,6 +57,8 @@ func (m *refModel) table(kind refs.Kind, mv *moves) *shifts {
 		return m.checksums
 	case refs.Type:
 		return mv.types
+	case refs.Rank:
+		return mv.ranks
 	case refs.Step, refs.Offset:
 		return nil
 	default:

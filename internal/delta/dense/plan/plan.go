@@ -48,8 +48,8 @@ type Plan struct {
 	Inputs  frame.Inputs
 	// Needs are the positions of the earlier frames that it draws on.
 	Needs []int
-	// Closed is the size of the files with a stream that did not fit in memory.
-	Closed int64
+	// Closed says that a stream did not fit in memory.
+	Closed bool
 }
 
 // Plan plans the frame at a position. With open unset, it rebuilds no stream.

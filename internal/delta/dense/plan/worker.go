@@ -18,7 +18,7 @@ type worker struct {
 	room     int64 // for one recipe
 	entries  []frame.Entry
 	done     int64
-	closed   int64
+	closed   bool
 	survey   survey
 }
 
@@ -37,6 +37,7 @@ func (w *worker) add(ctx context.Context, next piece) (err error) {
 		}
 	}
 	if next.unit != nil && body == nil {
+		w.closed = w.closed || next.unit.Closed || next.unit.Plain != nil
 		body, err = w.window(ctx, next)
 	}
 	w.entries = append(w.entries, frame.Entry{Framing: int(next.framing), Body: body})
@@ -54,9 +55,7 @@ func (w *worker) addAll(ctx context.Context, pieces []piece) error {
 }
 
 func (w *worker) fits(next piece, body *recipe.Node) bool {
-	nodes := 0
-	body.Walk(func(*recipe.Node) { nodes++ })
-	return nodes <= recipe.MaxNodes && body.Memory() <= w.room && body.Work() <= recipe.MaxWork(next.framing+next.size)
+	return body.Bulk() <= recipe.MaxBulk && body.Memory() <= w.room && body.Work() <= recipe.MaxWork(next.framing+next.size)
 }
 
 func (w *worker) read(next piece) ([]byte, error) {
@@ -88,9 +87,7 @@ func (w *worker) node(ctx context.Context, u *catalog.Unit, data []byte, s scope
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	if u.Closed {
-		w.closed += u.Size
-	}
+	w.closed = w.closed || u.Closed
 	if u.Plain != nil && w.open && depth < recipe.MaxDepth {
 		if n, err := w.stream(ctx, u, data, s, room, depth); n != nil || err != nil {
 			return n, err
@@ -113,7 +110,7 @@ func (w *worker) stream(ctx context.Context, u *catalog.Unit, data []byte, s sco
 		}
 	}
 	if n.Memory() > room {
-		w.closed += u.Size
+		w.closed = true
 		return nil, nil
 	}
 	return n, nil

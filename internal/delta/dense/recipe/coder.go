@@ -13,7 +13,7 @@ type Coder struct {
 	c     *rangecode.Coder
 	paths pathModel
 	name  string
-	nodes int
+	bulk  int
 	err   error
 
 	last                    Kind
@@ -58,12 +58,24 @@ func NewCoder(c *rangecode.Coder, text *cm.Text) *Coder {
 // Code codes the recipe of an entry's body. A decoder gives a node that has
 // only its Size. name is the entry's, from which paths are predicted.
 func (m *Coder) Code(n *Node, name string) error {
-	m.name, m.nodes = name, 0
+	m.name, m.bulk = name, 0
 	m.node(n, nil, nil, 0)
-	if m.err == nil && n.Size > MaxSize && !n.Streamed() {
-		m.fail("a part of %d bytes", n.Size)
+	if n.Streamed() {
+		return m.err
 	}
+	n.Walk(func(n *Node) {
+		m.within(n.Size, 1, MaxSize)
+		for i := range n.Views {
+			m.within(n.Views[i].Len, 1, MaxSize)
+		}
+	})
 	return m.err
+}
+
+func (m *Coder) grow(bulk int) {
+	if m.bulk += bulk; m.bulk > MaxBulk {
+		m.fail("a recipe is too large")
+	}
 }
 
 func (m *Coder) fail(format string, args ...any) {
@@ -115,10 +127,10 @@ func valueOf(step int64) int64 {
 // node codes n. scope holds the sizes of the views at hand, and stream is the
 // node whose plain bytes n is, if any.
 func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
-	if m.nodes++; m.nodes > MaxNodes || depth > MaxDepth {
-		m.fail("a recipe is too large or too deep")
+	if depth > MaxDepth {
+		m.fail("a recipe is too deep")
 	}
-	if m.err != nil {
+	if m.grow(partBulk); m.err != nil {
 		return
 	}
 	plain := rangecode.Int(stream != nil)
@@ -148,7 +160,7 @@ func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
 	if count > 0 {
 		n.Runs = int(m.upTo(numberRuns+min(bits.Len64(uint64(n.Size))/4, 5), int64(n.Runs), n.Size))
 	}
-	holes := m.upTo(numberHoles, int64(len(n.Holes)), min(n.Size, MaxNodes))
+	holes := m.upTo(numberHoles, int64(len(n.Holes)), n.Size)
 	for i, end := 0, int64(0); i < int(holes) && m.err == nil; i++ {
 		if m.c.Decoding() {
 			n.Holes = append(n.Holes, Hole{Node: &Node{}})
@@ -215,9 +227,7 @@ func (m *Coder) view(v *View, n, stream *Node, scope []int64, later int) {
 			v.Tokens = m.bound(nearTokens, v.Tokens, tokens)
 		}
 	}
-	if v.Len > MaxSize && (m.nodes > 1 || !n.Streamed()) {
-		m.fail("a source of %d bytes", v.Len)
-	}
+	m.grow(partBulk + len(v.Path))
 	if n.Kind == Patch {
 		if v.Source = c.Bit(&m.source, v.Source); v.Source && c.Bit(&m.scanned, v.Refs > 0) {
 			v.Refs = m.bound(nearRefs, v.Refs, v.Size())

@@ -5,8 +5,19 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
-// nodeMemory covers a node or a view itself, with a path of usual length.
-const nodeMemory = 256
+// partBulk covers a node or a view itself.
+const partBulk = 256
+
+// Bulk is the memory of the recipe itself, and a measure of the time to code it.
+func (n *Node) Bulk() (bulk int64) {
+	n.Walk(func(n *Node) {
+		bulk += partBulk
+		for i := range n.Views {
+			bulk += partBulk + int64(len(n.Views[i].Path))
+		}
+	})
+	return bulk
+}
 
 // Memory is the most that rebuilding n holds at once, its output included and
 // the models aside.
@@ -14,9 +25,7 @@ func (n *Node) Memory() int64 {
 	if n.Streamed() {
 		return 0
 	}
-	var nodes int64
-	n.Walk(func(n *Node) { nodes += int64(1 + len(n.Views)) })
-	return n.Size + n.memory(0) + nodes*nodeMemory
+	return n.Size + n.memory(0) + n.Bulk()
 }
 
 // memory leaves out the output. after is what the caller needs once the output
@@ -62,12 +71,12 @@ func filtered(f lz.Family, plain int64) int64 {
 
 // Work is the number of bytes that rebuilding n reads, unpacks and writes.
 func (n *Node) Work() int64 {
-	var work int64
+	work := n.Bulk()
 	n.Walk(func(n *Node) {
-		work += n.Size + nodeMemory
+		work += n.Size
 		for i := range n.Views {
 			v := &n.Views[i]
-			if work += int64(v.Plain) + nodeMemory; v.Origin != Outer || v.Family != lz.None {
+			if work += int64(v.Plain); v.Origin != Outer || v.Family != lz.None {
 				work += v.Len
 			}
 			if v.Refs > 0 {

@@ -18,7 +18,7 @@ import (
 const (
 	MaxSize  = 1 << 30 // of anything that is held in memory
 	MaxDepth = 12      // of nodes
-	MaxNodes = 1 << 15
+	MaxBulk  = 8 << 20
 	MaxViews = 32 // of one node
 	MaxPath  = 4096
 )

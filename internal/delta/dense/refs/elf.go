@@ -74,6 +74,18 @@ const (
 	maxUnstored = 16 << 20
 )
 
+// readImage describes an arm64 kernel, which has no sections, as one of code.
+func (s *scanner) readImage() bool {
+	d := s.data
+	if len(d) < headerSize || string(d[56:60]) != "ARM\x64" {
+		return false
+	}
+	s.machine, s.table, s.Extent = uint16(elf.EM_AARCH64), len(d), uint32(len(d))
+	s.sections = []section{{flags: elf.SHF_ALLOC | elf.SHF_EXECINSTR, size: uint64(len(d)), data: d}}
+	s.mapped = []*section{&s.sections[0]}
+	return true
+}
+
 // cString returns the text at offset, cut at maxName bytes.
 func cString(b []byte, offset uint32) []byte {
 	if uint64(offset) >= uint64(len(b)) {

@@ -2,7 +2,6 @@ package refs
 
 import (
 	"bytes"
-	"encoding/binary"
 	"hash/crc32"
 )
 
@@ -16,7 +15,7 @@ func (l *Layout) Mask(data []byte) []byte {
 	masked := bytes.Clone(data)
 	var previous [Kinds]uint32
 	for _, r := range l.Refs {
-		w, stable := word(data, int(r.Pos)), uint32(0)
+		w, stable := r.Get(data[r.Pos:]), uint32(0)
 		switch r.Kind {
 		case Name:
 			stable = crc32.ChecksumIEEE(cString(data, r.Key))
@@ -24,12 +23,17 @@ func (l *Layout) Mask(data []byte) []byte {
 			// In a sorted table, the distance from the last target is stable.
 			key := r.Key
 			if r.Kind == Step {
-				key = w
+				key = min(w, -w)
 			}
 			if gap := key - previous[r.Kind]; gap < nearest {
 				stable = gap
 			}
 			previous[r.Kind] = key
+		case Rank:
+			if gap := w - previous[Rank] + 64; gap < 128 {
+				stable = gap
+			}
+			previous[Rank] = w
 		case Branch:
 			stable = w &^ branchMask
 		case Page:
@@ -38,12 +42,12 @@ func (l *Layout) Mask(data []byte) []byte {
 			stable = w &^ (0xfff << 10)
 		default:
 		}
-		binary.LittleEndian.PutUint32(masked[r.Pos:], stable)
+		r.Put(masked[r.Pos:], stable)
 	}
 	// A symbol is known by its masked name, type and section.
 	for _, r := range l.Refs {
 		if r.Kind == Symbol {
-			binary.LittleEndian.PutUint32(masked[r.Pos:], word(masked, int(r.Key))+word(masked, int(r.Key)+4))
+			r.Put(masked[r.Pos:], word(masked, int(r.Key))+word(masked, int(r.Key)+4))
 		}
 	}
 	return masked

@@ -35,22 +35,48 @@ const (
 	BaseType // a BTF type of the kernel, named from a module
 	Type     // a BTF type of this file
 	Checksum // a symbol version
-	Step     // a member of a rising series, with no known target
+	Rank     // a symbol's place in the kernel's table, in three big-endian bytes
+	Step     // a member of a growing series, with no known target
 	Kinds
 )
 
 // Placed reports whether the key of k is an offset in the file.
 func (k Kind) Placed() bool { return k < BaseName }
 
-// Width is the size of every reference.
+// Width is the size of a word.
 const Width = 4
 
-// A Ref is a little-endian word at Pos that depends on the thing at Key.
+// A Ref is a word at Pos that depends on the thing at Key.
 type Ref struct {
 	Pos, Key uint32
 	// Base is shared by references whose words are counted from one origin.
 	Base uint16
 	Kind Kind
+}
+
+// Size is the number of bytes that r takes.
+func (r Ref) Size() int {
+	if r.Kind == Rank {
+		return rankSize
+	}
+	return Width
+}
+
+// Get returns the word of r from the start of b.
+func (r Ref) Get(b []byte) uint32 {
+	if r.Kind == Rank {
+		return rank(b, 0)
+	}
+	return word(b, 0)
+}
+
+// Put stores the word of r at the start of b.
+func (r Ref) Put(b []byte, w uint32) {
+	if r.Kind == Rank {
+		b[0], b[1], b[2] = byte(w>>16), byte(w>>8), byte(w)
+	} else {
+		binary.LittleEndian.PutUint32(b, w)
+	}
 }
 
 // RefMemory is the size of a [Ref].
@@ -93,12 +119,13 @@ type Layout struct {
 // MaxSize is the largest file that is scanned.
 const MaxSize = 1 << 30
 
-// Scan finds the references of a little-endian 64-bit ELF file, at most limit.
-// Room for expect of them is allocated at once. The time is linear in the size.
+// Scan finds the references of a little-endian 64-bit ELF file or an arm64
+// kernel, at most limit. Room for expect of them is allocated at once. The time
+// is linear in the size.
 func Scan(data []byte, expect, limit int) *Layout {
 	s := &scanner{data: data, limit: limit, bases: map[[2]int]uint16{}}
 	s.Origins = []uint32{0}
-	if len(data) > MaxSize || !s.readSections() {
+	if len(data) > MaxSize || !s.readSections() && !s.readImage() {
 		return &s.Layout
 	}
 	s.Refs = make([]Ref, 0, expect)
@@ -128,8 +155,7 @@ type scanner struct {
 	object   bool // relocatable, so without addresses
 	sections []section
 	mapped   []*section // by address
-	lastHit  *section
-	table    int // where the section headers are
+	table    int        // where the section headers are
 	bases    map[[2]int]uint16
 	lastPair [2]int
 	lastBase uint16
@@ -139,8 +165,8 @@ type scanner struct {
 // add records a reference unless it overlaps or precedes the last one.
 func (s *scanner) add(pos int, kind Kind, key uint32, base uint16) {
 	if pos >= s.end && pos+Width <= len(s.data) && len(s.Refs) < s.limit {
-		s.Refs = append(s.Refs, Ref{uint32(pos), key, base, kind})
-		s.end = pos + Width
+		r := Ref{uint32(pos), key, base, kind}
+		s.Refs, s.end = append(s.Refs, r), pos+r.Size()
 	}
 }
 

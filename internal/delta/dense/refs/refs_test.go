@@ -2,6 +2,7 @@ package refs
 
 import (
 	"debug/elf"
+	"encoding/binary"
 	"math"
 	"os"
 	"testing"
@@ -18,7 +19,7 @@ func checkLayout(t *testing.T, data []byte, l *Layout) {
 		if int(r.Pos) < end || int(r.Pos)+Width > len(data) || int(r.Base) >= len(l.Origins) || r.Kind.Placed() && r.Key >= l.Extent {
 			t.Fatalf("%+v is out of order or out of bounds", r)
 		}
-		end = int(r.Pos) + Width
+		end = int(r.Pos) + r.Size()
 	}
 	end = 0
 	for _, r := range l.Regions {
@@ -46,10 +47,7 @@ func TestScanFindsEachKind(t *testing.T) {
 		data := test.program.Build()
 		l := Scan(data, 0, math.MaxInt)
 		checkLayout(t, data, l)
-		var got [Kinds]int
-		for _, r := range l.Refs {
-			got[r.Kind]++
-		}
+		got := count(l)
 		for kind, want := range test.want {
 			if got[kind] < want*95/100 || got[kind] > want*105/100 {
 				t.Errorf("%s: found %d of kind %d, want about %d", name, got[kind], kind, want)
@@ -59,6 +57,36 @@ func TestScanFindsEachKind(t *testing.T) {
 			t.Errorf("%s: found %d references with a limit of 7", name, len(limited.Refs))
 		}
 	}
+}
+
+func TestKernelTables(t *testing.T) {
+	const text = 0x1000
+	image := testkit.Program{Machine: elf.EM_AARCH64, Functions: 50}.Build()[text:]
+	copy(image[56:], "ARM\x64")
+	if got := count(Scan(image, 0, math.MaxInt)); got[Branch] < 190 || got[PageByte] < 190 {
+		t.Errorf("an arm64 kernel has the references %v", got)
+	}
+
+	var table []byte
+	for i := range 200 {
+		table = binary.LittleEndian.AppendUint32(table, uint32(-100000-48*i))
+	}
+	for i := range 400 {
+		rank := 1 + i*7919%150000
+		table = append(table, byte(rank>>16), byte(rank>>8), byte(rank))
+	}
+	s := &scanner{data: table, limit: math.MaxInt}
+	s.scanData(&section{name: ".rodata", addr: 0xffffffff82000000, data: table})
+	if got := count(&s.Layout); got[Step] < 190 || got[Rank] < 390 {
+		t.Errorf("kallsyms has the references %v", got)
+	}
+}
+
+func count(l *Layout) (kinds [Kinds]int) {
+	for _, r := range l.Refs {
+		kinds[r.Kind]++
+	}
+	return kinds
 }
 
 // Go aligns its functions, so a call that was read rightly leads to such a place.

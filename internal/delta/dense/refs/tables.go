@@ -81,18 +81,53 @@ func (s *scanner) scanData(sec *section) {
 	d := sec.data
 	var previous uint32
 	for at := int(-sec.addr % Width); at+Width <= len(d); at += Width {
+		if int64(sec.addr) < 0 && sec.name == ".rodata" {
+			if n := s.scanRanks(sec, at); n > 0 {
+				at += (n - 1) &^ (Width - 1)
+				continue
+			}
+		}
 		w := word(d, at)
 		switch aligned := (sec.addr+uint64(at))%8 == 0 && at+8 <= len(d); {
 		case w+nearest < 2*nearest:
 		case aligned && (sec.flags&elf.SHF_WRITE != 0 || quad(d, at) >= 1<<22) && s.absolute(sec.offset+at, Pointer, quad(d, at)):
 			at += Width
-		case w-previous < nearest && w != previous && int32(w) > 0 && at+8 <= len(d) && word(d, at+4)-w < nearest:
+		case at+12 <= len(d) && growing(previous, w, word(d, at+4), word(d, at+8)):
 			s.add(sec.offset+at, Step, 0, 0)
-		case int32(w) < 0 || sec.flags&elf.SHF_WRITE != 0 || sec.name != ".rodata":
+		case int32(w) < 0 || sec.name != ".rodata" || at >= 16 && (w^word(d, at-16))>>20 == 0 && word(d, at-16) >= 1<<20:
 			s.relative(sec, at, Relative, reach(sec, at), 0)
 		}
 		previous = w
 	}
+}
+
+const rankSize = 3
+
+func rank(b []byte, at int) uint32 { return uint32(b[at])<<16 | uint32(b[at+1])<<8 | uint32(b[at+2]) }
+
+// scanRanks reads the kernel's list of its symbols by name, if that is at from,
+// and returns its size.
+func (s *scanner) scanRanks(sec *section, from int) int {
+	const least, mostSymbols = 64, 1 << 19
+	d, end := sec.data, from
+	for end+2*rankSize <= len(d) && rank(d, end) < mostSymbols && rank(d, end) != rank(d, end+rankSize) {
+		end += rankSize
+	}
+	if end-from < least*rankSize {
+		return 0
+	}
+	for at := from; at < end; at += rankSize {
+		s.add(sec.offset+at, Rank, rank(d, at), 0)
+	}
+	return end - from
+}
+
+// growing reports whether four words move away from zero in small steps.
+func growing(a, b, c, d uint32) bool {
+	if int32(b) < 0 {
+		a, b, c, d = -a, -b, -c, -d
+	}
+	return a != d && b-a < 4*nearest && c-b < 4*nearest && d-c < 4*nearest
 }
 
 // scanTail reads the section headers and then what follows the ELF file, which
