@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -15,7 +16,9 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // richValue has a value of every kind, so that GLib judges both the encoding and the text.
@@ -175,5 +178,30 @@ func TestWhatOstreeCannotStoreIsRefusedByName(t *testing.T) {
 	}
 	if staged, _ := filepath.Glob(r.Dir() + "/tmp/sheaf-*"); len(staged) > 0 {
 		t.Errorf("left behind: %v", staged)
+	}
+}
+
+func TestWhatOstreeCannotStoreIsLeftOutOfAnImage(t *testing.T) {
+	t.Parallel()
+	root := tree.NewDir()
+	root.Children["null"] = &tree.Inode{Mode: tree.Char | 0o666}
+	root.Children["caf\xe9"] = tree.NewDir()
+	root.Children["kept"] = &tree.Inode{Mode: tree.Regular | 0o644, Body: tree.Inline("x"), Xattrs: []tree.Xattr{{Name: "com.apple.x", Value: "y"}}}
+	var warnings bytes.Buffer
+	build := func() object.Dir {
+		ctx := progress.With(t.Context(), progress.NewPlain(&warnings, progress.Warn))
+		dir, err := commit.BuildTree(ctx, commit.Dry{}, commit.Modifier{}, commit.FromImage("os", &tree.Tree{Root: root}))
+		testkit.Check(t, err)
+		return dir
+	}
+	got := build()
+	for _, want := range []string{`sockets; left out "/null"`, `UTF-8; left out "/caf\xe9"`, `"com.apple.x" of "/kept"`} {
+		if !strings.Contains(warnings.String(), want) {
+			t.Errorf("no warning with %s in\n%s", want, &warnings)
+		}
+	}
+	root.Children = map[string]*tree.Inode{"kept": {Mode: tree.Regular | 0o644, Body: tree.Inline("x")}}
+	if got != build() {
+		t.Error("the tree is not that of the other files alone")
 	}
 }
