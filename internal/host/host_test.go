@@ -20,6 +20,7 @@ import (
 
 func TestLifeOfAHost(t *testing.T) {
 	m := newMachine(t, 0)
+	m.Boot += "/" // as a shell completes it
 	m.install(bootable("9"))
 	m.wantVersions("9 - 9 -")
 	m.wantFile("/etc/fstab", "/sysroot/boot /boot none bind 0 0\n")
@@ -57,8 +58,8 @@ func TestLifeOfAHost(t *testing.T) {
 	m.reboot()
 	m.wantVersions("11 - 11 9")
 	wantMatches(t, m.Store.Path("state/deploy/*"), 2)
-	wantMatches(t, m.Boot+"/"+kernelPrefix+"*", 2)
-	wantMatches(t, m.Boot+"/loader/*", 1)
+	wantMatches(t, filepath.Join(m.Boot, kernelPrefix+"*"), 2)
+	wantMatches(t, filepath.Join(m.Boot, "loader/*"), 1)
 	wantMatches(t, foreign, 1)
 
 	// Switching to what runs undoes a rollback.
@@ -152,6 +153,9 @@ func TestSeparateBootPartition(t *testing.T) {
 
 func TestInspectRefuses(t *testing.T) {
 	dir := testkit.LoopFS(t, "ext4", 8<<20).Dir
+	testkit.Check(t, os.Mkdir(dir+"/efi", 0o755))
+	_, err := Inspect(dir, dir+"/efi", nil)
+	testkit.WantError(t, errors.Join(err, os.Remove(dir+"/efi")), "nothing is mounted on")
 	for _, c := range []struct{ made, inspected, want string }{
 		{"boot", "boot", "not the root of a filesystem"},
 		{"blobs", "", `not empty: it has "blobs"`},

@@ -150,10 +150,11 @@ func (b *bootFiles) dir() string { return kernelPrefix + b.sum }
 
 // loaderPath is what a boot loader calls the directory of b.
 func (h *Host) loaderPath(b *bootFiles) (string, error) {
-	if !sameFile(filepath.Dir(h.Boot), h.Store.Dir()) {
+	own := h.Store.Path(bootDir)
+	if !sameFile(h.Boot, own) {
 		return "/" + b.dir(), nil
 	}
-	mount, err := disk.MountOf(h.Boot)
+	mount, err := disk.MountOf(own)
 	return path.Join(mount.Root, mount.Below, b.dir()), err
 }
 

@@ -42,7 +42,7 @@ func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
 		return nil, errors.New("it is not the root of a filesystem; mount the host's root filesystem, and name it with --store")
 	}
 	t := &Target{dir: mount.Dir, args: []bls.Arg{"rw"}}
-	if err := t.checkEmpty(); err != nil {
+	if err := t.checkEmpty(boot); err != nil {
 		return nil, err
 	}
 	if !slices.ContainsFunc(args, namesDevice) {
@@ -61,7 +61,7 @@ func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
 	return t, t.findBoot(boot)
 }
 
-func (t *Target) checkEmpty() error {
+func (t *Target) checkEmpty(boot string) error {
 	files, err := os.ReadDir(t.dir)
 	if err != nil {
 		return err
@@ -73,7 +73,8 @@ func (t *Target) checkEmpty() error {
 		name := file.Name()
 		t.before = append(t.before, name)
 		ours := slices.Contains(storeNames, name) && exists(filepath.Join(t.dir, storeNames[0]))
-		if !ours && name != bootDir && name != "lost+found" && name != "sheaf.toml" {
+		isBoot := name == bootDir || sameFile(filepath.Join(t.dir, name), boot)
+		if !ours && !isBoot && name != "lost+found" && name != "sheaf.toml" {
 			return fmt.Errorf("the filesystem is not empty: it has %q", name)
 		}
 	}
@@ -96,6 +97,8 @@ func (t *Target) findBoot(boot string) error {
 	}
 	if mount.Dir == t.dir && mount.Below == "/"+bootDir {
 		return nil
+	} else if mount.Dir == t.dir {
+		return fmt.Errorf("nothing is mounted on %s; on the root filesystem, boot files go in %s", boot, own)
 	}
 	id, err := superblock.IdentifyPath(mount.Source)
 	if err != nil || mount.Below != "" || mount.Root != "/" {
