@@ -3,7 +3,7 @@
 //
 //	instances/NAME/metadata.json  the record; the VM exists once this does
 //	instances/NAME/.creating      pins the image until then
-//	instances/NAME/kernel, initrd what it boots, hardlinked among VMs
+//	instances/NAME/kernel, initrd what it boots, hard-linked among VMs
 //	uppers/NAME/upper.ext4        its writable disk
 //	snapshots/NAME/               snapshot.json, upper.ext4, kernel, initrd
 //

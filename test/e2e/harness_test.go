@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"encoding/base64"
 	"os"
 	"path/filepath"
 	"testing"
@@ -25,9 +26,11 @@ func corpus(t *testing.T, name string) string {
 	return archive
 }
 
-// autologin is a kernel argument that makes the corpus's login prompt, for which
-// no password exists, log root in. It takes systemd 257 and util-linux 2.40.
-const autologin = "systemd.set_credential=agetty.autologin:root"
+// autologin is a kernel argument that makes the serial login prompt lead straight
+// to a root shell. The corpus has no passwords, and from Debian 13 on not even
+// /bin/login. It takes systemd 256.
+var autologin = "systemd.set_credential_binary=systemd.unit-dropin.serial-getty@ttyS0.service:" + base64.StdEncoding.EncodeToString([]byte(
+	"[Service]\nEnvironment=HOME=/root\nExecStart=\nExecStart=/sbin/agetty --autologin root --login-program /bin/bash --login-options=-l - dumb\n"))
 
 // awaitLogin waits for that prompt and the shell after it, and quietens both
 // the shell and the kernel so that Console.Run sees only a command's output.

@@ -22,7 +22,9 @@ func TestVMOfAStockImage(t *testing.T) {
 	testkit.Need(t, qemu, "mkfs.ext4", "e2fsck")
 	sheaf := testkit.NewSheaf(t, testkit.BuildPrograms(t))
 	sheaf.Run("load", "-i", corpus(t, "host-13"), "-t", "os")
-	sheaf.CreateVM("one", "--image", "os", "--karg", autologin, "--karg", "quiet")
+	sheaf.CreateVM("one", "--image", "os", "--cpus", "1", "--karg", autologin, "--karg", "quiet",
+		"--karg", "systemd.mask=ssh.service", // the corpus has no host keys
+		"--karg", "systemd.default_device_timeout_sec=600", "--karg", "systemd.default_timeout_start_sec=600")
 
 	console := bootStock(t, sheaf, "one")
 	if state, _ := console.Try("systemctl is-system-running --wait"); state != "running" {

@@ -9,7 +9,7 @@ import (
 )
 
 // Member is a member of an archive. Its body is data[Offset:Offset+Size]. Of
-// the names of a hardlinked file, only one has a body.
+// the names of a hard-linked file, only one has a body.
 type Member struct {
 	Header
 	Offset, Size int
