@@ -55,9 +55,7 @@ const BusyboxPrompt = "busybox is ready"
 // on the serial port. It shuts down when the power button is pressed.
 func BusyboxFiles(t testing.TB) []Entry {
 	t.Helper()
-	Need(t, "busybox")
-	return append(ProgramFiles(t, "busybox", "bin/busybox"),
-		Symlink("bin/sh", "busybox"), Symlink("sbin/init", "/bin/busybox"), Dir("var/run"),
+	return append(Busybox(t), Symlink("sbin/init", "/bin/busybox"), Dir("var/run"),
 		File("etc/inittab", "::sysinit:/bin/busybox --install -s /bin\n::respawn:/bin/acpid -f -l /dev/null\n"+
 			"ttyS0::respawn:-/bin/sh\n::shutdown:/bin/mount -o remount,ro /\n"),
 		File("etc/profile", "dmesg -n 1; stty cols 500; echo "+BusyboxPrompt+"\n"),
@@ -70,7 +68,7 @@ func ProgramFiles(t testing.TB, program, path string) []Entry {
 	Need(t, program)
 	file, _ := exec.LookPath(program)
 	entries := []Entry{hostFile(t, file, path)}
-	libraries, _ := exec.Command("ldd", file).Output() // it fails for a static program
+	libraries, _ := exec.Command("ldd", file).Output() // a static program has none
 	for _, library := range regexp.MustCompile(`/(\S+) \(0x`).FindAllStringSubmatch(string(libraries), -1) {
 		entries = append(entries, hostFile(t, "/"+library[1], library[1]))
 	}

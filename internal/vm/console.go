@@ -24,8 +24,12 @@ func (m *Manager) Console(ctx context.Context, name string, keyboard io.Reader, 
 	if _, err := m.load(name); err != nil {
 		return err
 	}
-	if p, err := m.process(name); err != nil || !p.running {
-		return errors.Join(err, fmt.Errorf("it is not running; `sheaf vm start --attach %s` starts it", name))
+	p, err := m.process(name)
+	if err != nil {
+		return err
+	}
+	if !p.running {
+		return fmt.Errorf("it is not running; `sheaf vm start --attach %s` starts it", name)
 	}
 	// QEMU serves one client, and would leave a second one waiting in silence.
 	lock, err := disk.Flock(ctx, m.instanceDir(name), disk.Exclusive, func() {
@@ -62,6 +66,10 @@ func (m *Manager) Console(ctx context.Context, name string, keyboard io.Reader, 
 	case attached.Err() != nil:
 		return context.Cause(ctx)
 	case err != nil && !errors.Is(err, syscall.ECONNRESET):
+		return err
+	}
+	// The port closes a moment before QEMU ends, and the next command must find it gone.
+	if _, err := m.awaitExit(ctx, name, p, killTimeout); err != nil {
 		return err
 	}
 	if failure := m.bootFailure(name); failure != "" {
