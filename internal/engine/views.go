@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
@@ -41,7 +42,9 @@ func (e *Engine) openView(st *store.Store, name view.Name) (view.View, error) {
 	case view.Podman:
 		return podman.NewView(st.Path(podmanDir), st.Scratch())
 	case view.OSTree:
-		return ostreeview.New(st.Dir()), nil
+		v := ostreeview.New(st.Dir())
+		v.Jobs = repo.Jobs(e.Settings.Jobs)
+		return v, nil
 	case view.Disk:
 		return diskview.New(st, func(ctx context.Context) ([]store.Pin, error) { return e.possiblePins(ctx, st) }), nil
 	}

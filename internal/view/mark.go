@@ -68,7 +68,7 @@ func parseMark(raw []byte) (m Mark, err error) {
 		m.Views, err = ParseNames(stored.Views)
 	}
 	if err != nil {
-		return m, fmt.Errorf("%w; %w", err, ErrBadMark)
+		return Mark{}, fmt.Errorf("%w; %w", err, ErrBadMark)
 	}
 	return m, nil
 }
