@@ -7,6 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// IsXattrAlias reports whether name is the second one under which XFS shows an ACL.
+func IsXattrAlias(name string) bool { return strings.HasPrefix(name, "trusted.SGI_ACL_") }
+
 // ListXattrs returns the extended attributes of the file at path, without
 // following a symbolic link there.
 func ListXattrs(path string) (map[string]string, error) {
@@ -19,6 +22,9 @@ func ListXattrs(path string) (map[string]string, error) {
 		return nil, pathError("list xattrs of", path, err)
 	}
 	for name := range strings.FieldsFuncSeq(names, func(r rune) bool { return r == 0 }) {
+		if IsXattrAlias(name) {
+			continue
+		}
 		if xattrs[name], err = readSized(func(p []byte) (int, error) { return unix.Lgetxattr(path, name, p) }); err != nil {
 			return nil, pathError("read xattr "+name+" of", path, err)
 		}

@@ -209,3 +209,18 @@ func TestVerifyNamesEachKindOfDamage(t *testing.T) {
 		testkit.WantError(t, p.Verify(t.Context(), dir), `"/etc/`, want)
 	}
 }
+
+func TestACLsAreNotTakenForDamage(t *testing.T) {
+	entry := func(tag, perm, id byte) string { return string([]byte{tag, 0, perm, 0, id, 0, 0, 0}) }
+	const version = "\x02\x00\x00\x00"
+	named := version + entry(0x01, 7, 0) + entry(0x04, 5, 0) + entry(aclNamedGroup, 5, 4) + entry(0x10, 5, 0) + entry(0x20, 5, 0)
+	data := testkit.Tar(
+		testkit.Dir("journal").Xattr("system.posix_acl_access", named).Xattr("system.posix_acl_default", named).Xattr("trusted.SGI_ACL_FILE", "x"),
+		testkit.File("journal/inherits-nothing", "x"),
+		testkit.Dir("plain").Xattr("system.posix_acl_access", version+entry(0x01, 7, 0)+entry(0x04, 5, 0)+entry(0x20, 5, 0)))
+	dir := testkit.LoopFS(t, "xfs", 320<<20).Dir + "/d"
+	write(t, planOf(t, data, Rootful), data, dir)
+	if got, err := disk.ListXattrs(dir + "/journal"); err != nil || len(got) != 2 || !strings.Contains(got["system.posix_acl_access"], entry(aclNamedGroup, 5, 4)) {
+		t.Errorf("the directory has %q, %v", got, err)
+	}
+}

@@ -151,33 +151,3 @@ func (p *planner) hide(covered string) {
 		n.Xattrs = append(n.Xattrs, tree.Xattr{Name: p.dialect.overlayPrefix() + "opaque", Value: "y"})
 	}
 }
-
-// storable returns those of n's xattrs that Linux can hold on it. Like podman it
-// drops SELinux labels, which a container gets from its mount. The image's own
-// overlay xattrs are escaped, so that they stay data.
-func (d Dialect) storable(n *tree.Inode) []tree.Xattr {
-	var kept []tree.Xattr
-	for _, x := range n.Xattrs {
-		var ok bool
-		switch namespace, _, _ := strings.Cut(x.Name, "."); {
-		case x.Name == namespace+".", x.Name == namespace, x.Name == "security.selinux":
-		case x.Name == "security.capability":
-			ok = true
-		case x.Name == "system.posix_acl_access":
-			ok = n.Mode.Type() != tree.Symlink
-		case x.Name == "system.posix_acl_default":
-			ok = n.IsDir()
-		case namespace == "user":
-			ok = n.IsDir() || n.IsRegular()
-		case namespace == "trusted", namespace == "security":
-			ok = d == Rootful
-		}
-		if rest, own := strings.CutPrefix(x.Name, d.overlayPrefix()); own {
-			x.Name = d.overlayPrefix() + "overlay." + rest
-		}
-		if ok && len(x.Name) <= tree.MaxName {
-			kept = append(kept, x)
-		}
-	}
-	return kept
-}

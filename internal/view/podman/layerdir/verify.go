@@ -161,10 +161,10 @@ func verifyXattrs(file string, n *tree.Inode) error {
 	for _, x := range n.Xattrs {
 		want[x.Name] = x.Value
 	}
-	// The machine's security modules label files as they see fit.
+	// The machine's security modules, and btrfs, label files as they see fit.
 	maps.DeleteFunc(got, func(name, _ string) bool {
 		_, wanted := want[name]
-		return !wanted && strings.HasPrefix(name, "security.") && name != "security.capability"
+		return !wanted && name != "security.capability" && (strings.HasPrefix(name, "security.") || strings.HasPrefix(name, "btrfs."))
 	})
 	if !maps.Equal(got, want) {
 		return errors.New("the extended attributes differ")
