@@ -40,15 +40,6 @@ func choice(target *string, words ...string) *flagValue {
 	}}
 }
 
-// negatedFlag adds a boolean flag that is true by default, and stores its opposite.
-func negatedFlag(cmd *cobra.Command, target *bool, name, usage string) {
-	cmd.Flags().VarPF(&flagValue{kind: "bool", text: "true", set: func(s string) error {
-		value, err := strconv.ParseBool(s)
-		*target = !value
-		return err
-	}}, name, "", usage).NoOptDefVal = "true"
-}
-
 func platformFlag(cmd *cobra.Command, target *image.Platform) {
 	cmd.Flags().Var(&flagValue{kind: "OS/ARCH", set: func(s string) (err error) {
 		*target, err = image.ParsePlatform(s)
@@ -61,10 +52,6 @@ func openFlags(cmd *cobra.Command, opts *engine.OpenOptions) {
 	platformFlag(cmd, &opts.Platform)
 	loginFlags(cmd, opts)
 	cmd.Flags().StringVar(&opts.Policy, "signature-policy", "", "judge images by this containers-policy.json `FILE`")
-}
-
-func tlsFlag(cmd *cobra.Command, insecure *bool) {
-	negatedFlag(cmd, insecure, "tls-verify", "require HTTPS and a valid certificate of registries")
 }
 
 // addFlags adds the flags of a command that puts an image into the store.

@@ -18,7 +18,7 @@ func loginFlags(cmd *cobra.Command, opts *engine.OpenOptions) {
 	flags := cmd.Flags()
 	flags.VarPF(&flagValue{kind: "bool", text: "true", set: func(s string) error {
 		verify, err := strconv.ParseBool(s)
-		opts.Insecure, opts.Registry.TLSVerify = !verify, &verify
+		opts.Registry.TLSVerify = &verify
 		return err
 	}}, "tls-verify", "", "require HTTPS and a valid certificate of registries").NoOptDefVal = "true"
 	flags.StringVar(&opts.Registry.AuthFile, "authfile", "", "read registry credentials only from this `FILE`")

@@ -18,9 +18,7 @@ import (
 // OpenOptions says how to read a reference.
 type OpenOptions struct {
 	Platform image.Platform
-	// Insecure allows registries with plain HTTP or an unverified certificate.
-	Insecure bool
-	// Registry holds the other options for registries.
+	// Registry says how to reach registries.
 	Registry registry.Options
 	// Policy is a containers-policy.json to use in place of the machine's.
 	Policy string

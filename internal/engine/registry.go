@@ -20,9 +20,6 @@ func init() { transports[image.Registry] = openFromRegistry }
 
 // registryClient returns a client for one command. Close it after use.
 func (e *Engine) registryClient(opts OpenOptions) *registry.Client {
-	if opts.Insecure {
-		opts.Registry.TLSVerify = new(false)
-	}
 	opts.Registry.LimitRate = cmp.Or(opts.Registry.LimitRate, int64(e.Settings.LimitRate))
 	return registry.NewClient(opts.Registry)
 }

@@ -70,10 +70,12 @@ func documentType(raw []byte, header http.Header) string {
 func (r *Repository) document(ctx context.Context, req request) (raw []byte, resp *http.Response, err error) {
 	req.method, req.want = http.MethodGet, []int{http.StatusOK}
 	err = r.retrying(ctx, func() error {
-		if resp, err = r.send(ctx, req); err != nil {
+		answer, err := r.send(ctx, req)
+		if err != nil {
 			return err
 		}
-		defer resp.Body.Close()
+		defer answer.Body.Close()
+		resp = answer
 		if raw, err = io.ReadAll(io.LimitReader(resp.Body, image.MaxManifestSize+1)); err != nil {
 			return r.linkError(err)
 		}
