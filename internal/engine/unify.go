@@ -71,8 +71,17 @@ func (e *Engine) unify(ctx context.Context, st *store.Store, opts UnifyOptions) 
 		mark.Unified = settings.UnifiedWithCopy
 	}
 	withPodman := slices.Contains(mark.Views, view.Podman)
-	if opts.ConfigurePodman && !withPodman {
-		return result, errors.New("--configure-podman needs the podman view; add it to --views")
+	var config podman.Config
+	if opts.ConfigurePodman {
+		if !withPodman {
+			return result, errors.New("--configure-podman needs the podman view; add it to --views")
+		}
+		if config, err = podman.FindConfig(); err != nil {
+			return result, err
+		}
+		if err := config.Prepare(); err != nil {
+			return result, err
+		}
 	}
 	if result.Result, err = e.views(st).Unify(ctx, mark); err != nil {
 		return result, err
@@ -85,11 +94,7 @@ func (e *Engine) unify(ctx context.Context, st *store.Store, opts UnifyOptions) 
 	if !opts.ConfigurePodman {
 		return result, nil
 	}
-	config, err := podman.FindConfig()
-	if err == nil {
-		_, err = config.AddStore(result.Podman.Store)
-	}
-	if err != nil {
+	if _, err := config.AddStore(result.Podman.Store); err != nil {
 		return result, fmt.Errorf("the views are ready, but podman is not configured: %w", err)
 	}
 	result.Podman.Configured = config.Path

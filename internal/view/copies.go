@@ -51,7 +51,10 @@ func (p *pass) admitCopies(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	progress.Infof(ctx, "without reflinks, each of these views keeps its own copy of every image's files: %s; that is about %s each now, and more with each pull",
-		Join(copying), progress.Bytes(usage.Pool))
+	cost := "each takes about as much space as the pool"
+	if usage.Pool > 0 {
+		cost += ", which is now " + progress.Bytes(usage.Pool)
+	}
+	progress.Infof(ctx, "without reflinks, these views keep their own copy of every image's files: %s; %s", Join(copying), cost)
 	return nil
 }

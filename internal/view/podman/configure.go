@@ -20,8 +20,9 @@ import (
 )
 
 const (
-	storesTable = "storage.options"
-	storesKey   = "additionalimagestores"
+	configVariable = "CONTAINERS_STORAGE_CONF"
+	storesTable    = "storage.options"
+	storesKey      = "additionalimagestores"
 )
 
 // Setting returns the lines of storage.conf that let podman see the view at dir.
@@ -45,7 +46,7 @@ type Config struct {
 
 // FindConfig returns the storage.conf that this user's podman reads.
 func FindConfig() (Config, error) {
-	c := Config{Path: os.Getenv("CONTAINERS_STORAGE_CONF"), Fresh: "[storage]\ndriver = \"overlay\"\n"}
+	c := Config{Path: os.Getenv(configVariable), Fresh: "[storage]\ndriver = \"overlay\"\n"}
 	// podman unshare makes us root, and leaves the real user here.
 	rootless := os.Geteuid() != 0 || cmp.Or(os.Getenv("_CONTAINERS_ROOTLESS_UID"), "0") != "0"
 	if !rootless {
@@ -63,6 +64,15 @@ func FindConfig() (Config, error) {
 		c.Path, c.Vendor = "/etc/containers/storage.conf", "/usr/share/containers/storage.conf"
 	}
 	return c, nil
+}
+
+// Prepare makes the file if the environment names it and it does not exist,
+// since until then the storage library opens no store at all.
+func (c Config) Prepare() error {
+	if _, err := os.Lstat(c.Path); os.Getenv(configVariable) == "" || !errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return disk.WriteFile(c.Path, []byte(c.Fresh), 0o644)
 }
 
 // AddStore makes dir one of podman's additional image stores, and leaves every

@@ -112,3 +112,17 @@ func TestQualify(t *testing.T) {
 		}
 	}
 }
+
+func TestAFileThatTheEnvironmentNamesIsMade(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "storage.conf")
+	t.Setenv(configVariable, path)
+	config, err := FindConfig()
+	testkit.Check(t, err)
+	for _, want := range []string{config.Fresh, "# mine"} {
+		testkit.Check(t, config.Prepare())
+		if got, _ := os.ReadFile(path); string(got) != want {
+			t.Errorf("the file has %q, want %q", got, want)
+		}
+		testkit.Check(t, os.WriteFile(path, []byte("# mine"), 0o644))
+	}
+}
