@@ -40,6 +40,8 @@ func (h *testHost) unmount() { testkit.Run(h.t, "umount", "--recursive", h.Store
 
 func (h *testHost) install(image string, flags ...string) {
 	h.Run(append([]string{"host", "install", image, "--keep-blobs=false", "--karg=console=ttyS0", "--karg=quiet", "--karg=panic=-1",
+		// Without host keys sshd would restart for ever, and so would a getty without login.
+		"--karg=systemd.mask=ssh.service", "--karg=systemd.mask=getty@tty1.service",
 		// An emulator on a busy machine finds its disks late.
 		"--karg=systemd.default_device_timeout_sec=600", "--karg=" + autologin}, flags...)...)
 	testkit.Run(h.t, "cp", "-r", h.Bin, h.inVar(filepath.Dir(guestSheaf)))

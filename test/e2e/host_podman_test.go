@@ -35,7 +35,6 @@ func withPodman(t *testing.T) string {
 			add("usr/lib/x86_64-linux-gnu/"+filepath.Base(match[1]), match[1])
 		}
 	}
-	// One layer, since each costs an emulated podman a mount option and time.
 	layer := filepath.Join(t.TempDir(), "layer")
 	testkit.Run(t, "tar", "-cf", layer, "--xattrs", "--numeric-owner", "-C", base, ".")
 	files, err := os.ReadFile(layer)
@@ -55,7 +54,7 @@ func TestHostRunsItsOwnImageInPodman(t *testing.T) {
 
 	console := h.start(t, append(qemuArgs, options)...)
 	awaitLogin(t, console)
-	console.Run(guestSheaf + " -q unify --views podman --configure-podman")
+	t.Log(console.Run(guestSheaf + " -q unify --views podman --configure-podman"))
 	const run = "podman --runtime runc run --rm --pull=never --network=none localhost/booted:latest "
 	const probe = "sha256sum /usr/bin/podman"
 	if got, want := console.Run(run+probe), console.Run(probe); !strings.HasSuffix(got, want) {

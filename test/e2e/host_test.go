@@ -97,8 +97,8 @@ func TestHostUpdatesAndRollsBack(t *testing.T) {
 
 	console := boot("host-13")
 	console.Run("echo edited >>/etc/motd && echo added >/etc/added && rm /etc/issue.net && echo kept >/var/kept")
-	console.Run(guestSheaf + " -q delta import /var/opt/update.delta -t os:next")
-	console.Run(guestSheaf + " -q host switch os:next | grep '^staged .*enforced'")
+	t.Log(console.Run("time " + guestSheaf + " -q delta import /var/opt/update.delta -t os:next"))
+	t.Log(console.Run("time " + guestSheaf + " --progress plain host switch os:next | grep '^staged .*enforced'"))
 	console.Run("echo late >>/etc/added")
 	reboot(console)
 
