@@ -13,7 +13,7 @@ func init() { scriptCommands["mkhost"] = mkhost }
 // mkhost FILE VERSION [BOUND] writes an OCI archive of an image that a host could
 // boot, and that binds the image BOUND. It sets $DIGEST and $SHEAF_INIT.
 func mkhost(ts *testscript.TestScript, _ bool, args []string) {
-	fakeInit(ts)
+	mkbootable(ts, false, []string{args[0], "", ""}) // for its $SHEAF_INIT; the archive is replaced below
 	files := append(testkit.BootFiles(), testkit.File("etc/os-release", "VERSION_ID="+args[1]),
 		testkit.File("usr/lib/modules/"+testkit.KernelVersion+"/loop.ko", testkit.FakeModule("name=loop")))
 	if len(args) > 2 {
