@@ -56,7 +56,7 @@ func Publish(ctx context.Context, client *registry.Client, ref string, opts Publ
 	if err != nil {
 		return nil, err
 	}
-	p := publisher{opts, repo, remote}
+	p := publisher{opts, repo, remote, map[[2]digest.Digest]bool{}}
 	platforms, results := p.platforms(), []Published{}
 	for _, from := range opts.From {
 		matched := false
@@ -80,6 +80,8 @@ type publisher struct {
 	PublishOptions
 	repo   *registry.Repository
 	remote *registry.Remote
+	// done holds the pairs of image IDs seen. Two tags may name one old image.
+	done map[[2]digest.Digest]bool
 }
 
 func (p publisher) platforms() []image.Platform {
@@ -120,6 +122,12 @@ func (p publisher) pair(ctx context.Context, from string, platform image.Platfor
 		progress.Infof(ctx, "no delta from %s: it is the same image", from)
 		return nil, nil
 	}
+	ids := [2]digest.Digest{old.ID(), target.ID()}
+	if p.done[ids] {
+		progress.Infof(ctx, "no further delta from %s: an earlier name is the same image", from)
+		return nil, nil
+	}
+	p.done[ids] = true
 	changed := slices.DeleteFunc(target.DistinctLayers(), func(l image.Layer) bool { return slices.Contains(old.Config.RootFS.DiffIDs, l.DiffID) })
 	var results []Published
 	for _, format := range p.Formats {

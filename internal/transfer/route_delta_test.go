@@ -32,7 +32,7 @@ func largestPayload(t *testing.T, s *rt.Server, p Published) (largest v1.Descrip
 func TestAPullTakesAPublishedDelta(t *testing.T) {
 	eachRegistry(t, func(t *testing.T, s *rt.Server) {
 		names, built := releases(t, s, 2)
-		published := publish(t, names[2], names[1], names[2])
+		published := publish(t, names[2], names[1], names[2], names[1])
 		s.Inject()
 		if again := publish(t, names[2], names[1]); len(published) != 1 || !again[0].Existed || again[0].Digest != published[0].Digest {
 			t.Errorf("published %+v, then %+v", published, again)
