@@ -30,18 +30,24 @@ func (s *Store) WithBallast(size int64, write func() error) error {
 	return err
 }
 
-// loadBallast makes the ballast at least size bytes, if they can be spared.
+// loadBallast brings the ballast up to size bytes. On a full disk it takes back
+// what it can, before whatever filled the disk does.
 func (s *Store) loadBallast(size int64) {
 	path := s.Path(ballastFile)
 	if info, err := os.Stat(path); err == nil && info.Size() >= size {
 		return
 	}
-	size += minBallast / 2 // so that it need not grow with every name
-	if free, err := disk.FreeSpace(s.dir); err != nil || free < 2*size {
+	f, err := disk.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
 		return
 	}
-	if f, err := disk.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600); err == nil {
-		_ = f.Allocate(size)
-		_ = f.Close()
+	defer f.Close()
+	size += minBallast / 2 // so that it need not grow with every name
+	if !disk.IsFull(f.Allocate(size)) {
+		return
+	}
+	const step = 64 << 10
+	for held := int64(step); held < size && f.Allocate(held) == nil; {
+		held += step
 	}
 }

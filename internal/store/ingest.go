@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/opencontainers/go-digest"
@@ -50,7 +51,7 @@ func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Lay
 	if err := in.fetchAll(ctx, layers, loose); err != nil {
 		return pool.Stats{}, err
 	}
-	if len(layers) > 0 || txn.Distrust || !s.pool.Has(pool.ManifestStream(img.Digest())) {
+	if len(layers) > 0 || txn.Distrust || !s.isComplete(img) {
 		if err := in.checkTree(ctx); err != nil {
 			return pool.Stats{}, err
 		}
@@ -68,6 +69,13 @@ func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Lay
 		s.DropDownload(l.Digest)
 	}
 	return txn.Stats(), nil
+}
+
+// isComplete reports whether an earlier Add of img ran to its end. One that
+// failed may have published some of the image's streams and not others.
+func (s *Store) isComplete(img *image.Image) bool {
+	r, err := s.Lookup(string(img.Digest()))
+	return err == nil && r.Digest() == img.Digest() && !slices.ContainsFunc(streamsOf(img), func(stream pool.Stream) bool { return !s.pool.Has(stream) })
 }
 
 // checkSpace refuses at once what is sure not to fit. How much the files take
