@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"testing"
+	"time"
 )
 
 // Filesystem is a filesystem of a test's own, on a loop device.
@@ -46,9 +47,19 @@ func (fs *Filesystem) PowerCut(t testing.TB) {
 	Run(t, "xfs_io", "-x", "-c", "shutdown", fs.Dir)
 }
 
-// Remount unmounts the filesystem and mounts it again.
+// Remount unmounts the filesystem and mounts it again. The mount namespace of a
+// container in another test may hold the old mount for a while, and until it
+// ends the kernel hands out that same, stopped, filesystem.
 func (fs *Filesystem) Remount(t testing.TB) {
 	t.Helper()
-	Run(t, "umount", "--recursive", fs.Dir)
-	Run(t, "mount", "-o", "loop", fs.Image, fs.Dir)
+	var err error
+	for range 300 {
+		Run(t, "umount", "--recursive", fs.Dir)
+		Run(t, "mount", "-o", "loop", fs.Image, fs.Dir)
+		if _, err = os.Stat(fs.Dir); err == nil {
+			return
+		}
+		time.Sleep(200 * time.Millisecond)
+	}
+	t.Fatal(err)
 }

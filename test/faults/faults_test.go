@@ -1,0 +1,102 @@
+package faults
+
+import (
+	"math/rand/v2"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	tk "github.com/sheaf/sheaf/internal/testkit"
+)
+
+// eachScenario rehearses every scenario, and gives fn a source of numbers that
+// is the same in every run.
+func eachScenario(t *testing.T, fn func(t *testing.T, r *rehearsal, random *rand.Rand)) {
+	w := newWorld(t)
+	for i, s := range scenarios() {
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			fn(t, rehearse(t, w, s), rand.New(rand.NewPCG(uint64(i), uint64(len(t.Name())))))
+		})
+	}
+}
+
+// trials is a scenario's share of a total, or the sample.
+func trials(total, sample int) int {
+	if *full {
+		return total/len(scenarios()) + 1
+	}
+	return sample
+}
+
+func (r *rehearsal) trial(t *testing.T, m mishap) {
+	t.Helper()
+	w := r.copyTo(t, r.world.dir)
+	r.judge(w, m, w.run(m, r.command))
+}
+
+func TestEveryStepMayFail(t *testing.T) {
+	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+		count := 0
+		for step := int64(1); step <= r.steps; step++ {
+			for _, kind := range []string{ioError, noSpace} {
+				if *full || random.Int64N(r.steps) < 3 {
+					r.trial(t, mishap{kind: kind, step: step})
+					count++
+				}
+			}
+		}
+		t.Logf("%d trials over %d steps", count, r.steps)
+	})
+}
+
+func (r *rehearsal) anyMoment(kind string, random *rand.Rand) mishap {
+	return mishap{kind, 1 + random.Int64N(r.steps), time.Duration(random.IntN(2) * random.IntN(3000) * 1000)}
+}
+
+func TestKill(t *testing.T) {
+	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+		for range trials(200, 2) {
+			r.trial(t, r.anyMoment(kill, random))
+		}
+	})
+}
+
+func TestInterruptCleansUp(t *testing.T) {
+	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+		for range trials(50, 1) {
+			w, m := r.copyTo(t, r.world.dir), r.anyMoment(interrupt, random)
+			o := w.run(m, r.command)
+			if left, _ := os.ReadDir(w.store + "/.sheaf/tmp"); len(left) > 0 || o.code < 0 {
+				t.Fatalf("%q ended with status %d and left %v", m, o.code, left)
+			}
+			r.judge(w, m, o)
+		}
+	})
+}
+
+func TestPowerCut(t *testing.T) {
+	tk.NeedRoot(t)
+	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+		fs := tk.LoopFS(t, "xfs", 320<<20)
+		// One cut comes just after the command has said that it is done.
+		cuts := []mishap{{kind: powerCut}}
+		for range trials(50, 1) {
+			cuts = append(cuts, r.anyMoment(powerCut, random))
+		}
+		for _, m := range cuts {
+			w := r.copyTo(t, fs.Dir)
+			tk.Check(t, disk.SyncFS(fs.Dir))
+			o := w.run(m, r.command)
+			var st unix.Stat_t
+			if unix.Stat(fs.Dir, &st) == nil {
+				cutPower(fs.Dir)
+			}
+			fs.Remount(t)
+			r.judge(w, m, o)
+		}
+	})
+}

@@ -1,0 +1,145 @@
+package faults
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/store"
+	tk "github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/testkit/registrytest"
+	"github.com/sheaf/sheaf/internal/view/podman"
+)
+
+var full = flag.Bool("full", false, "run every trial, not a sample")
+
+// world is a directory with three versions of an image (1.tar to 3.tar), the
+// deltas between them, and a tree to commit.
+type world struct {
+	t       *testing.T
+	dir     string
+	store   string
+	env     []string
+	attr    *syscall.SysProcAttr
+	exports map[digest.Digest]digest.Digest // of each image's filesystem, by manifest
+}
+
+const secret = "only root may read this, and the line is long enough to be an object of its own"
+
+func version(n uint64) tk.Built {
+	program := tk.Noise(0, 40_000)
+	copy(program[1000*n:], tk.Noise(n, 50))
+	return tk.Image{Layers: [][]byte{
+		tk.Tar(append(tk.BootFiles(),
+			tk.File("usr/lib/modules/"+tk.KernelVersion+"/kernel/loop.ko", tk.FakeModule("name=loop")),
+			tk.File("usr/lib/modules/"+tk.KernelVersion+"/modules.builtin", "ext4.ko\nxfs.ko\ntmpfs.ko\nvirtio_blk.ko\n"), // wherever a trial's store is
+			tk.File("etc/shadow", secret).Perm(0o600), tk.File("etc/key", secret[:40]).Perm(0o600), tk.File("usr/bin/su", tk.Noise(9, 5000)).Perm(0o4755))...),
+		tk.Tar(
+			tk.File("usr/bin/program", program).Perm(0o755), tk.Hardlink("usr/bin/alias", "usr/bin/program"), tk.Symlink("bin", "usr/bin"),
+			tk.File("usr/share/doc.gz", tk.Gzip(bytes.Repeat(program[:4000], 5))), tk.File("usr/lib/os-release", fmt.Sprintf("ID=test\nVERSION_ID=%d\n", n)),
+		),
+	}}.Build()
+}
+
+func newWorld(t *testing.T) *world {
+	t.Helper()
+	// Not below /tmp, which one test hides, and open to the user that one becomes.
+	dir, err := os.MkdirTemp("/dev/shm", "sheaf-faults-")
+	if err != nil {
+		t.Skipf("needs /dev/shm: %v", err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	tk.Check(t, os.Chmod(dir, 0o755))
+	machine, err := registrytest.NewMachine(dir)
+	tk.Check(t, err)
+	w := &world{t: t, dir: dir, store: dir + "/store", exports: map[digest.Digest]digest.Digest{}}
+	tk.Run(t, "cp", tk.FakeInit(t), dir+"/init")
+	w.env = slices.Concat(os.Environ(), machine.Env(), []string{"SHEAF_CONFIG_DIRS=", "SHEAF_INIT=" + dir + "/init", "SOURCE_DATE_EPOCH=1"})
+	for n := range uint64(3) {
+		built := version(n + 1)
+		archive := built.WriteArchive(t, fmt.Sprintf("%s/%d.tar", dir, n+1))
+		w.exports[built.Descriptor.Digest] = digest.FromString(w.must("export", archive, "-o", "-"))
+	}
+	w.must("delta create ./1.tar ./2.tar 2.delta")
+	w.must("delta create --dense ./1.tar ./3.tar 3.delta")
+	w.must("export ./2.tar -o tree.tar")
+	return w
+}
+
+// at returns the same world with another store.
+func (w world) at(t *testing.T, store string) *world {
+	w.t, w.store = t, store
+	return &w
+}
+
+type outcome struct {
+	code           int // -1 if killed
+	stdout, stderr string
+}
+
+// run runs sheaf. Arguments are split at spaces, and STORE in them is the store.
+func (w *world) run(m mishap, args ...string) outcome {
+	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(strings.Join(args, " "), "STORE", w.store))...)
+	var stdout, stderr strings.Builder
+	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = w.dir, &stdout, &stderr, w.attr
+	cmd.Env = append(slices.Clone(w.env), "SHEAF_STORE="+w.store, mishapVariable+"="+m.String())
+	if err := cmd.Run(); cmd.ProcessState == nil {
+		return outcome{code: 127, stderr: err.Error()}
+	}
+	return outcome{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
+}
+
+func (w *world) try(args ...string) outcome { return w.run(mishap{kind: "none"}, args...) }
+
+func (w *world) must(args ...string) string {
+	w.t.Helper()
+	o := w.try(args...)
+	if o.code != 0 {
+		w.t.Fatalf("sheaf %s: status %d\n%s%s", strings.Join(args, " "), o.code, o.stdout, o.stderr)
+	}
+	return o.stdout
+}
+
+// wantWhole checks that fsck is clean, and that every image has its content.
+func (w *world) wantWhole() {
+	w.t.Helper()
+	if store.Exists(w.store) {
+		w.must("fsck")
+	}
+	w.wantContent()
+}
+
+func (w *world) wantContent() {
+	w.t.Helper()
+	var images []engine.Summary
+	tk.Check(w.t, json.Unmarshal([]byte(w.must("ls --json")), &images))
+	for _, img := range images {
+		if got := digest.FromString(w.must("export -o -", string(img.Digest))); got != w.exports[img.Digest] {
+			w.t.Fatalf("image %s %q has the wrong content", img.Digest, img.Names)
+		}
+	}
+}
+
+// unifyCommand turns on every view that this build and user can have.
+func unifyCommand() string {
+	if !podman.Built || os.Geteuid() != 0 {
+		return "unify --allow-copy --views ostree,disk"
+	}
+	return "unify --allow-copy --views podman,ostree,disk"
+}
+
+func exists(parts ...string) bool {
+	_, err := os.Lstat(filepath.Join(parts...))
+	return err == nil
+}
