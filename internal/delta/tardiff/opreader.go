@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"sync"
 
 	"github.com/klauspost/compress/zstd"
 
@@ -29,6 +30,10 @@ type opReader struct {
 	pending int64 // unread bytes of the current operation
 }
 
+// idleDecoders saves allocating a window for each layer. They run no goroutines,
+// so the collector may take them.
+var idleDecoders sync.Pool
+
 func newOpReader(ctx context.Context, payload io.Reader) (*opReader, error) {
 	r := &opReader{}
 	magic := make([]byte, len(magicV1))
@@ -44,7 +49,13 @@ func newOpReader(ctx context.Context, payload io.Reader) (*opReader, error) {
 		return nil, fmt.Errorf("%q does not start a tar-diff of version 1 or 2: the delta is damaged or needs a newer sheaf", magic)
 	}
 	var err error
-	if r.zstd, err = newZstdReader(bufio.NewReaderSize(payload, 64<<10)); err != nil {
+	compressed := bufio.NewReaderSize(payload, 64<<10)
+	if r.zstd, _ = idleDecoders.Get().(*zstd.Decoder); r.zstd != nil {
+		err = r.zstd.Reset(compressed)
+	} else {
+		r.zstd, err = newZstdReader(compressed)
+	}
+	if err != nil {
 		return nil, err
 	}
 	r.in = bufio.NewReaderSize(progress.Reader(ctx, nil, r.zstd), 32<<10)
@@ -105,7 +116,12 @@ func (r *opReader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (r *opReader) close() { r.zstd.Close() }
+func (r *opReader) close() {
+	if r.zstd != nil && r.zstd.Reset(nil) == nil {
+		idleDecoders.Put(r.zstd)
+	}
+	r.zstd, r.in = nil, nil
+}
 
 // damage describes a failure to read the payload.
 func damage(err error) error {
