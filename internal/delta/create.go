@@ -45,7 +45,7 @@ func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (
 		return nil, errors.Join(err, closeAll(b.closers))
 	}
 	d.closers = b.closers
-	if b.opaque >= minHint && b.opaque > d.Size()/2 {
+	if format.Name != FormatDense && b.opaque >= minHint && b.opaque > d.Size()/2 {
 		progress.Infof(ctx, "compressed files make up %s of this delta's %s; --dense diffs their content, in a format that only sheaf applies",
 			progress.Bytes(b.opaque), progress.Bytes(d.Size()))
 	}
@@ -134,6 +134,13 @@ func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []code
 	report, err := b.format.Codec.Encode(ctx, job)
 	if err != nil {
 		return nil, err
+	}
+	// Random access to the pool is not verified, and a delta made from a damaged
+	// file would apply nowhere else.
+	if old, ok := job.Files.(*oldFiles); ok {
+		if err := old.findDamage(ctx); err != nil {
+			return nil, err
+		}
 	}
 	b.opaque += report.Opaque
 	payloads := make([]v1.Descriptor, len(layers))

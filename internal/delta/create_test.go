@@ -117,9 +117,9 @@ func TestSourcesArePathsOfTheMergedTree(t *testing.T) {
 			testkit.File("deleted", deleted), testkit.File("\xff", badName), testkit.File("first", replaced), testkit.Hardlink("second", "first")),
 		testkit.Tar(testkit.File(".wh.deleted", ""), testkit.File("first", "something else")))
 	layer := testkit.Tar(testkit.File(newObject, rebuilt), testkit.Hardlink("usr/bin/app", newObject),
-		testkit.File("deleted", deleted), testkit.File("good", badName), testkit.File("first", replaced))
+		testkit.File("deleted", deleted), testkit.File("\xff", badName), testkit.File("first", replaced))
 	d := makeDelta(t, old, ofLayers(t, layer), CreateOptions{})
-	want := map[string][]string{newObject: {"usr/bin/app"}, "deleted": nil, "good": nil, "first": {"second"}}
+	want := map[string][]string{newObject: {"usr/bin/app"}, "deleted": nil, `\xff`: nil, "first": {"second"}}
 	if got := sourcesOf(t, d); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

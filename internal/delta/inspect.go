@@ -10,6 +10,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // A Fate is how a delta deals with a layer or loose blob of its target.
@@ -65,7 +66,8 @@ type KindCost struct {
 	Cost int64  `json:"cost"`
 }
 
-// A FileCost is one file's share of a payload.
+// A FileCost is one file's share of a payload. In its paths, bytes that are not
+// plain text are escaped.
 type FileCost struct {
 	Path string `json:"path"`
 	// Layer is the diff_id of the file's layer, or the digest of a loose blob.
@@ -127,7 +129,11 @@ func (d *Delta) Costs(ctx context.Context, scratch image.Scratch) (*Costs, error
 				kinds[kind] += n
 			}
 			for _, f := range costs.Files {
-				all.Files = append(all.Files, FileCost{f.Path, id, f.Size, f.Cost, f.Sources, sortedKinds(f.Kinds)})
+				file := FileCost{Path: progress.Printable(f.Path), Layer: id, Size: f.Size, Cost: f.Cost, Kinds: sortedKinds(f.Kinds)}
+				for _, source := range f.Sources {
+					file.Sources = append(file.Sources, progress.Printable(source))
+				}
+				all.Files = append(all.Files, file)
 			}
 		}
 	}
