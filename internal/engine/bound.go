@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/bound"
@@ -63,11 +65,16 @@ func pullBoundImages(ctx context.Context, e *Engine, st *store.Store, pulled dig
 	if len(bindings) == 0 {
 		return nil
 	}
-	// The host's key signs the host; its bound images answer to the policy.
-	opts := PullOptions{OpenOptions: hostOpts.OpenOptions, AddOptions: AddOptions{KeepBlobs: hostOpts.KeepBlobs}, Unnamed: true}
 	var failure error
 	for i, b := range bindings {
-		result, err := e.pullInto(ctx, st, "docker://"+b.Name, opts)
+		// The host's key signs the host; its bound images answer to the policy. And
+		// since an image may name any registry, a password stays with the host's.
+		source := "docker://" + b.Name
+		opts := PullOptions{OpenOptions: hostOpts.OpenOptions, AddOptions: AddOptions{KeepBlobs: hostOpts.KeepBlobs}, Unnamed: true}
+		if own := registryOf(host.Origin); own == "" || own != registryOf(source) {
+			opts.Registry.Credentials = ""
+		}
+		result, err := e.pullInto(ctx, st, source, opts)
 		switch {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
@@ -84,4 +91,14 @@ func pullBoundImages(ctx context.Context, e *Engine, st *store.Store, pulled dig
 		}
 	}
 	return cmp.Or(e.changed(ctx, st), failure)
+}
+
+// registryOf returns the registry that a reference spells out, if any.
+func registryOf(reference string) string {
+	ref := image.ParseRef(reference)
+	if ref.Transport != image.Registry || !registry.IsQualified(ref.Location) {
+		return ""
+	}
+	host, _, _ := strings.Cut(ref.Location, "/")
+	return host
 }

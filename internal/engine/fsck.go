@@ -64,18 +64,23 @@ func (e *Engine) check(ctx context.Context, st *store.Store) (*store.Report, []s
 	if err != nil {
 		problems = append(problems, store.Problem{Kind: "views", Subject: st.Dir(), Detail: err.Error(), Images: []string{}})
 	}
-	return report, slices.Concat(report.Problems, problems), context.Cause(ctx)
+	return report, slices.Concat(report.Problems, problems, checkVMs(ctx, st, false)), context.Cause(ctx)
 }
 
 // repair mends the pool first, since the views are rebuilt from it.
 func (e *Engine) repair(ctx context.Context, st *store.Store, report *store.Report, opts OpenOptions) error {
 	opts.Scratch = st.Scratch()
-	if err := st.Repair(ctx, report, e.refetch(opts)); err != nil {
+	home, err := homeRegistry(st, opts)
+	if err != nil {
+		return err
+	}
+	if err := st.Repair(ctx, report, e.refetch(opts, home)); err != nil {
 		return err
 	}
 	if err := e.views(st).Repair(ctx); err != nil && ctx.Err() == nil {
 		progress.Warnf(ctx, "cannot repair: %v", err)
 	}
+	checkVMs(ctx, st, true)
 	return context.Cause(ctx)
 }
 
@@ -93,12 +98,32 @@ func gone(before, after []store.Problem) (solved []store.Problem) {
 	return solved
 }
 
-func (e *Engine) refetch(opts OpenOptions) store.Refetch {
+// homeRegistry returns the registry that a password in opts is meant for: the one
+// from which the named images came.
+func homeRegistry(st *store.Store, opts OpenOptions) (home string, err error) {
+	records, err := st.Records()
+	for _, r := range records {
+		from := registryOf(r.Origin())
+		if opts.Registry.Credentials == "" || len(r.Names) == 0 || from == "" {
+			continue
+		}
+		if home != "" && from != home {
+			return "", fmt.Errorf("--creds could be meant for %s or for %s; give the logins with --authfile", home, from)
+		}
+		home = from
+	}
+	return home, err
+}
+
+func (e *Engine) refetch(opts OpenOptions, home string) store.Refetch {
 	return func(ctx context.Context, r store.Record) (*image.Image, error) {
 		if r.Origin() == "" {
 			return nil, errors.New("the store does not know where it came from; pull or load it again")
 		}
 		opts := opts
+		if home == "" || registryOf(r.Origin()) != home {
+			opts.Registry.Credentials = ""
+		}
 		if r.Descriptor.Platform != nil {
 			opts.Platform = image.PlatformOf(*r.Descriptor.Platform)
 		}

@@ -30,7 +30,7 @@ func scribble(path string) error {
 func TestRepairRebuildsViewsAndRefetchesOnlyDamagedLayers(t *testing.T) {
 	m := newMachine(t, "xfs")
 	m.unify()
-	registry, open := registrytest.Serve(t, registrytest.InMemory()), engine.OpenOptions{Insecure: true}
+	registry, open := registrytest.Serve(t, registrytest.InMemory()), plainHTTP
 	built := testkit.Image{Layers: [][]byte{data(1, 9000), data(2, 300_000)}}.Build()
 	name := registry.PutImage(t, "os", "1", built)
 	m.ok(must(m.Pull(m.ctx, name, engine.PullOptions{OpenOptions: open})))

@@ -124,7 +124,7 @@ func TestBoundImagesLiveAsLongAsTheirHost(t *testing.T) {
 	unit := testkit.Tar(testkit.File("units/app.container", "[Container]\nImage="+app), testkit.Symlink(bound.Dir+"/app.container", "/units/app.container"))
 	host := registry.PutImage(t, "host", "1", testkit.Image{Layers: [][]byte{base, unit}}.Build())
 	pull := func() error {
-		return must(m.Pull(m.ctx, host, engine.PullOptions{OpenOptions: engine.OpenOptions{Insecure: true}}))
+		return must(m.Pull(m.ctx, host, engine.PullOptions{OpenOptions: plainHTTP}))
 	}
 	testkit.WantError(t, pull(), "is stored, but an image that it binds is not", app)
 	built := testkit.Image{Layers: [][]byte{base, data(2, 9000)}}.Build()

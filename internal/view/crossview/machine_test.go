@@ -15,6 +15,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -75,6 +76,8 @@ func (m *machine) load(name string, layers ...[]byte) engine.Added {
 	m.ok(err)
 	return added
 }
+
+var plainHTTP = engine.OpenOptions{Registry: registry.Options{TLSVerify: new(false)}}
 
 var everyView = engine.UnifyOptions{Views: view.Names(), ConfigurePodman: true}
 
