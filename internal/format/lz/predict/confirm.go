@@ -16,7 +16,7 @@ func (w *walk) confirm(same choice, old match, bit bool) bool {
 	clean := min(width(max(w.hint.clean-same.length+1, 0)), 7)
 	p := &w.model.quick[width(w.run())|clean<<3|min(width(same.length), 7)<<6|detail<<9|flag(w.streak > 256)<<11]
 	switch {
-	case p.P() >= rangecode.One-2048:
+	case p.P() >= rangecode.One-w.doubt:
 		bit = w.c.Code(p.P(), bit)
 	case same.length == 0:
 		bit = w.confirmLiteral(bit)

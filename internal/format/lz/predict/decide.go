@@ -24,7 +24,7 @@ const (
 )
 
 const (
-	probBits  = 19
+	probBits  = 18
 	mixerSets = 64
 	families  = lz.LZ4 + 1
 	golden    = 0x9e3779b97f4a7c15

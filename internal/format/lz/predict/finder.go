@@ -21,7 +21,7 @@ type match struct{ dist, length int }
 type finder struct {
 	text                 []byte
 	window, least, limit int
-	depth                int // links to follow in each chain
+	depth                int // positions to try in each chain
 	prefix               [levels]int
 	masks                [levels]uint64 // of the last word of each prefix
 
@@ -41,14 +41,25 @@ func (f *finder) reset(text []byte, p profile, tables int) {
 	for i, n := range f.prefix {
 		f.masks[i] = 1<<(n%8*8) - 1
 	}
+	if f.depth == 0 {
+		f.next = len(text) // nothing is left to index
+		return
+	}
 	// A position takes 12 bytes of links and 3 of heads.
 	ring := 1 << min(width(min(len(text)/2, p.window)|511)+1, width(tables/15|1024)-1)
-	if cap(f.links) < ring {
-		f.links, f.heads = make([][levels]uint32, ring), make([]uint32, ring/4*levels)
+	if f.heads, f.shift = resize(f.heads, ring/4*levels), uint(65-width(ring/4)); f.depth > 1 {
+		f.links = resize(f.links, ring)
 	}
-	f.links, f.heads, f.shift = f.links[:ring], f.heads[:ring/4*levels], uint(65-width(ring/4))
 	clear(f.heads)
 	clear(f.pairs[:])
+}
+
+// resize returns n elements of any content, from s if it has room.
+func resize[T any](s []T, n int) []T {
+	if cap(s) < n {
+		return make([]T, n)
+	}
+	return s[:n]
 }
 
 // words returns the 16 bytes at pos, with zeros past the end.
@@ -78,8 +89,11 @@ func (f *finder) index(end int) {
 			lo, hi = f.words(pos)
 		}
 		a, b, c := f.slots(lo, hi)
-		l, v := &links[pos&(len(links)-1)], uint32(pos+1)
-		l[0], l[1], l[2] = heads[a], heads[b], heads[c]
+		if f.depth > 1 {
+			l := &links[pos&(len(links)-1)]
+			l[0], l[1], l[2] = heads[a], heads[b], heads[c]
+		}
+		v := uint32(pos + 1)
 		heads[a], heads[b], heads[c], f.pairs[pairSlot(lo)] = v, v, v, v
 	}
 	f.next = max(f.next, end)
@@ -114,7 +128,7 @@ func common(a, b []byte) int {
 func (f *finder) search(found []match, pos int) []match {
 	found = found[:0]
 	limit, best := min(f.limit, len(f.text)-pos), f.least-1
-	if best >= limit {
+	if best >= limit || f.depth == 0 {
 		return found
 	}
 	f.index(pos)
@@ -134,13 +148,13 @@ func (f *finder) search(found []match, pos int) []match {
 			enough = min(limit, f.prefix[level+1]-1)
 		}
 		at := int(head) - 1
-		for left := f.depth; left > 0 && at >= oldest && best < enough; left-- {
+		for left := f.depth; at >= oldest && best < enough; left-- {
 			if text[at+best] == text[pos+best] {
 				if n := common(text[pos:pos+limit], text[at:]); n > best {
 					found, best = append(found, match{pos - at, n}), n
 				}
 			}
-			if at < linked || best >= enough {
+			if left == 1 || at < linked || best >= enough {
 				break
 			}
 			at = int(f.links[at&(len(f.links)-1)][level]) - 1

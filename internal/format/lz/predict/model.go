@@ -47,7 +47,7 @@ func New(tables int) *Model { return &Model{tables: max(tables, 0)} }
 const DefaultTables = 32 << 20
 
 // Memory is the most that a Model from New(tables) holds, streams and spans aside.
-func Memory(tables int) int64 { return int64(tables) + 5<<20 }
+func Memory(tables int) int64 { return int64(tables+tables/16) + 2<<20 }
 
 // Encode codes the family, tokens and framing of s, as [family.Open] gave them.
 func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte, error) {
@@ -89,7 +89,7 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 		s.Family = f
 	}
 	w := &walk{
-		profile: m.families[f].profile.code(c, f, s),
+		profile: m.families[f].profile.code(c, f, s, spans),
 		c:       c, probs: &m.probs, model: &m.families[f], finder: &m.finder, moves: &m.moves,
 		guide:  guide{family: f, plain: s.Plain, spans: spans},
 		recent: [4]int{1, 1, 1, 1}, agreed: 1<<32 - 1, aheadPos: -1,
@@ -102,7 +102,7 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 		return err
 	}
 	w.text = family.Text(s)
-	m.moves.reset(spans, len(w.text))
+	m.moves.reset(spans, len(w.text), m.tables)
 	m.finder.reset(w.text, w.profile, m.tables)
 	// The model outlives the stream and must not keep its memory alive.
 	defer func() { m.finder.text = nil }()

@@ -5,10 +5,7 @@ import (
 	"slices"
 )
 
-const (
-	movePageBits = 9
-	maxMovesBits = 18
-)
+const movePageBits = 9
 
 // moves reverses the alignment: it guesses by how much an old position has
 // moved in the new stream. Guesses are checked against the bytes, so old
@@ -24,8 +21,9 @@ func (m *moves) page(oldSize, pos int) *[2]int32 {
 	return &m.shifts[(oldSize+pos>>movePageBits)&(len(m.shifts)-1)]
 }
 
-func (m *moves) reset(spans []Span, size int) {
-	m.shifts = append(m.shifts[:0], make([][2]int32, 1<<min(width(size>>movePageBits)+1, maxMovesBits))...)
+func (m *moves) reset(spans []Span, size, tables int) {
+	m.shifts = resize(m.shifts, 1<<min(width(size>>movePageBits)+1, width(tables/128|1<<12)-1))
+	clear(m.shifts)
 	spans = slices.Clone(spans)
 	slices.SortStableFunc(spans, func(a, b Span) int { return cmp.Compare(a.Len, b.Len) })
 	for _, s := range spans {

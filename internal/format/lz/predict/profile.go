@@ -12,8 +12,11 @@ type profile struct {
 	window      int // the longest distance that is searched
 	alts        bool
 	repeats     int // how many recent distances the family favours
-	depth       int // how many links of a chain are followed
-	skipAbove   int // longer matches are not indexed throughout
+	// The encoder's trade of size for time: how many positions of a chain are
+	// tried, and the chance of a miss below which a step is not worth mixing.
+	depth     int
+	doubt     uint32
+	skipAbove int // longer matches are not indexed throughout
 }
 
 // usual holds the profiles of the families. Those with no repeats have short
@@ -21,8 +24,8 @@ type profile struct {
 var usual = [families]profile{
 	lz.Deflate: {most: 258, window: zlibWindow, depth: 256, skipAbove: 1024},
 	lz.Gzip:    {most: 258, window: zlibWindow, depth: 256, skipAbove: 1024},
-	lz.XZ:      {most: 273, window: lz.MaxPlain, repeats: 4, depth: 12, skipAbove: 64},
-	lz.Zstd:    {most: lz.MaxLen, window: lz.MaxPlain, repeats: 3, depth: 12, skipAbove: 64},
+	lz.XZ:      {most: 273, window: lz.MaxPlain, repeats: 4, depth: 8, skipAbove: 64},
+	lz.Zstd:    {most: lz.MaxLen, window: lz.MaxPlain, repeats: 3, depth: 8, skipAbove: 64},
 	lz.LZ4:     {most: lz.MaxLen, window: 1<<16 - 1, depth: 256, skipAbove: 1024},
 }
 
@@ -37,10 +40,12 @@ type profileModel struct {
 	least  [4]rangecode.Prob
 	window [32]rangecode.Prob
 	alts   rangecode.Prob
+	depth  [2][16]rangecode.Prob
+	doubt  [8]rangecode.Prob
 }
 
 // code codes the profile of s, which a decoder passes without tokens.
-func (m *profileModel) code(c *rangecode.Coder, f lz.Family, s *lz.Stream) profile {
+func (m *profileModel) code(c *rangecode.Coder, f lz.Family, s *lz.Stream, spans []Span) profile {
 	p, farthest := usual[f], 1
 	p.family, p.least = f, 4
 	for _, t := range s.Tokens {
@@ -56,5 +61,22 @@ func (m *profileModel) code(c *rangecode.Coder, f lz.Family, s *lz.Stream) profi
 	if log = c.Tree(m.window[:], log); log > 0 {
 		p.window = 1 << min(log, 29)
 	}
+	depth, doubt := p.effort(len(s.Plain), spans)
+	p.depth = 1 << min(c.Tree(m.depth[flag(len(spans) > 0)][:], width(depth)), 9) >> 1
+	p.doubt = 256 << c.Tree(m.doubt[:], doubt)
 	return p
+}
+
+// effort is the encoder's choice of depth, a power of two or 0, and of the
+// logarithm of doubt. The format allows any. Searching costs most of the time,
+// and gains least where an old parse leads the way.
+func (p *profile) effort(size int, spans []Span) (depth, doubt int) {
+	guided := 0
+	for _, s := range spans {
+		guided += s.Len * flag(s.Old.Family == p.family)
+	}
+	if p.repeats > 0 && guided > size/4*3 {
+		return 1, 5
+	}
+	return p.depth, 3
 }
