@@ -121,8 +121,8 @@ func TestBadSignaturesStopAPull(t *testing.T) {
 		if w.wantRef(r, tracking, object.Checksum{}); web.asked(".dirtree") > 0 {
 			t.Error("the tree of an unverified commit was fetched")
 		}
-		for name := range r.Objects("") {
-			t.Errorf("%s was stored", name)
+		if stored := w.objects(r); len(stored) > 0 {
+			t.Errorf("%s were stored", stored)
 		}
 	}
 	trusting := w.client(repo.BareUser, web.URL, nil, key.public)

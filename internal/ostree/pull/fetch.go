@@ -178,7 +178,7 @@ func (w *watchedBody) Read(p []byte) (int, error) {
 	n, err := w.body.Read(p)
 	w.watchdog.Stop()
 	w.fetcher.bytes.Add(int64(n))
-	if err != nil && err != io.EOF { //nolint:errorlint // a wrapped EOF is a failure
+	if err != nil && err != io.EOF {
 		err = transientError{err}
 	}
 	return n, err

@@ -230,7 +230,7 @@ func (t *Txn) Commit(ctx context.Context) error {
 		return fmt.Errorf("write to repository %s: %w", t.dir, err)
 	}
 	for _, u := range t.refs {
-		if err := t.Repo.writeRef(u.ref, u.commit); err != nil {
+		if err := t.writeRef(u.ref, u.commit); err != nil {
 			return err
 		}
 	}
@@ -284,7 +284,7 @@ func (t *Txn) publishGroup(group map[object.Name]struct{}) error {
 			}
 			first = false
 		}
-		// An object that another writer added meanwhile may be hardlinked already.
+		// An object that another writer added meanwhile may have hardlinks already.
 		if err := disk.RenameNew(from, to); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}

@@ -80,7 +80,7 @@ func readExactly(r io.Reader, buf []byte) ([]byte, error) {
 	for n := 0; n < len(buf); {
 		got, err := r.Read(buf[n:])
 		n += got
-		switch atEnd := err == io.EOF; { //nolint:errorlint // a wrapped EOF is a failure
+		switch atEnd := err == io.EOF; {
 		case atEnd && n == len(buf)-1:
 			return buf[:n], nil
 		case atEnd:
