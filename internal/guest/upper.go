@@ -69,7 +69,7 @@ func isFresh(device string) (bool, error) {
 // formatUpper runs the image's mkfs.ext4 inside the image. A throwaway overlay
 // gives it a /dev even where the image has no such directory.
 func formatUpper(device string) error {
-	const state, root = "/run/sheaf/format", "/run/sheaf/format/root"
+	const state, root = "/run/format", "/run/format/root"
 	if err := mount("tmpfs", state, "tmpfs", 0, ""); err != nil {
 		return err
 	}

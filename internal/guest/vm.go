@@ -24,10 +24,12 @@ const (
 	LowerDevice = "/dev/vdb"
 )
 
-// Where the guest can see its two disks.
+// Where the guest can see its two disks. systemd leaves mounts below
+// /run/initramfs until the very end and then makes them read-only, so a clean
+// shutdown leaves a clean ext4.
 const (
-	lowerDir = "/run/sheaf/lower"
-	upperDir = "/run/sheaf/upper"
+	lowerDir = "/run/initramfs/sheaf/lower"
+	upperDir = "/run/initramfs/sheaf/upper"
 )
 
 func init() {

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -36,7 +37,10 @@ func TestVMOfAStockImage(t *testing.T) {
 	if logs := sheaf.Run("vm", "logs", "one"); !strings.Contains(logs, "one login:") || !strings.Contains(logs, "reboot: Power down") {
 		t.Errorf("no login prompt and clean shutdown in:\n%s", logs)
 	}
-	testkit.Run(t, "e2fsck", "-fp", filepath.Join(sheaf.Store, "uppers", "one", "upper.ext4"))
+	check, err := exec.Command("e2fsck", "-fn", filepath.Join(sheaf.Store, "uppers", "one", "upper.ext4")).CombinedOutput()
+	if err != nil || strings.Contains(string(check), "journal") {
+		t.Errorf("the shutdown did not leave the disk clean: %v\n%s", err, check)
+	}
 
 	// The tag moves, and everything without a pin goes.
 	sheaf.Run("load", "-i", corpus(t, "host-13-updated"), "-t", "os")
