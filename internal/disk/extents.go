@@ -68,7 +68,7 @@ type Footprint struct {
 // Meter measures trees one after another, and counts each block once, for the
 // first that has it. The zero value is ready for use.
 type Meter struct {
-	seen   map[[2]uint64]bool  // directories and hardlinked files, by device and inode
+	seen   map[[2]uint64]bool  // directories and files with several names, by device and inode
 	shared map[uint64][]Extent // by device; sorted and disjoint between calls
 	total  int64               // of those
 }

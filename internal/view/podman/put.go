@@ -74,7 +74,7 @@ func (s *session) putLayers(ctx context.Context, c content, indexes []int, scrat
 	defer task.Done()
 	scratch.Dir = s.GraphRoot()
 	guard := scratch.Guard()
-	err = image.EachLayer(ctx, layers, scratch.Workers(), func(ctx context.Context, n int, l image.Layer) (err error) {
+	err = image.EachLayer(ctx, layers, scratch.Workers(), func(ctx context.Context, n int, _ image.Layer) (err error) {
 		d := &differ{ctx: ctx, content: c, index: indexes[n], scratch: scratch, guard: guard, task: task}
 		staged[n], err = detached(ctx, s.GraphRoot(), func() (*drivers.DriverWithDifferOutput, error) {
 			out, err := s.PrepareStagedLayer(&drivers.ApplyDiffWithDifferOpts{}, d)

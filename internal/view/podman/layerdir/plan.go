@@ -62,9 +62,7 @@ func coveredPaths(lower *tree.Tree, layer tree.Layer) []string {
 		switch {
 		case old == nil, e.Kind == tree.Add && e.Inode.IsDir():
 		case e.Path == "": // overlayfs ignores an opaque root
-			for _, name := range old.Names() {
-				covers = append(covers, name)
-			}
+			covers = append(covers, old.Names()...)
 		default:
 			covers = append(covers, e.Path)
 		}
