@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/format/bls"
@@ -75,7 +76,8 @@ func (h *testHost) bootLoader() (qemuArgs []string, options string) {
 	entry, err := bls.Parse(f)
 	testkit.Check(h.t, err)
 	dir := h.t.TempDir()
-	testkit.Run(h.t, "cp", h.Store+entry.Linux, h.Store+entry.Initrd[0], dir)
+	_, files, _ := strings.Cut(filepath.Dir(entry.Linux), "/boot/") // a subvolume's name may come first
+	testkit.Run(h.t, "cp", "-rT", filepath.Join(h.Store, "boot", files), dir)
 	return []string{"-kernel", dir + "/vmlinuz", "-initrd", dir + "/initrd", "-append"}, string(entry.Options)
 }
 

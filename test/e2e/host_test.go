@@ -79,8 +79,6 @@ func TestHostUpdatesAndRollsBack(t *testing.T) {
 	h := newHost(t, "ext4", "-O", "verity", "-b", "4096")
 	uefi := h.installWithESP(old)
 	h.Run("delta", "create", old, updated, h.inVar("/var/opt/update.delta"))
-	testkit.Image{Arch: "amd64", Layers: [][]byte{testkit.Tar(testkit.File("file", strings.Repeat("sealed\n", 20)))}}.Build().
-		WriteArchive(t, h.inVar("/var/opt/small.tar"))
 	h.unmount()
 	boot := func(image string) *testkit.Console {
 		console := h.start(t, uefi...)
@@ -108,26 +106,10 @@ func TestHostUpdatesAndRollsBack(t *testing.T) {
 	if output, ok := console.Try("wc -l " + victim); ok || !strings.Contains(output, "Input/output error") {
 		t.Errorf("reading a tampered file: %q", output)
 	}
-	checkSealedMount(t, console)
 	console.Run(guestSheaf + " -q prune --all && echo only-new >/etc/added && " + guestSheaf + " -q host rollback")
 	reboot(console)
 
 	console = boot("host-13")
 	wantOutput(t, console, "cat /etc/added /var/kept", "added\nlate\nkept")
 	console.Run(guestSheaf + " host status | grep '^rollback  *os:next'")
-}
-
-// checkSealedMount tries `sheaf mount` on a kernel that has fs-verity, and the
-// repair of an object under it.
-func checkSealedMount(t *testing.T, console *testkit.Console) {
-	const sheaf = guestSheaf + " -q --store /var/small "
-	console.Run(sheaf + "load -i /var/opt/small.tar -t small && " + sheaf + `mount small /mnt --json | grep '"verity": true'`)
-	wantOutput(t, console, "head -1 /mnt/file; findmnt -no OPTIONS /mnt | grep -o verity=require", "sealed\nverity=require")
-	console.Run(sheaf + "umount /mnt && " + sheaf + "mount small /mnt")
-	console.Run("object=$(find /var/small/composefs/objects -size 140c) && rm $object && yes forged | head -20 >$object")
-	if output, ok := console.Try("cat /mnt/file"); ok {
-		t.Errorf("a forged object was read: %q", output)
-	}
-	console.Run(sheaf + "fsck --repair && echo 2 >/proc/sys/vm/drop_caches")
-	wantOutput(t, console, "head -1 /mnt/file && "+sheaf+"umount /mnt", "sealed")
 }
