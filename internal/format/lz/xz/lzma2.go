@@ -55,6 +55,9 @@ func newCoder() *coder {
 // begin applies the resets of a chunk. Demanding fresh properties after a
 // dictionary reset, as xz does, keeps every recent distance inside the dictionary.
 func (c *coder) begin(ch chunk) error {
+	if ch.control > stored && (ch.control < packed || ch.control&sizeBits != 0) {
+		return lz.Invalid("unknown kind of LZMA2 chunk")
+	}
 	if ch.resetsDictionary() {
 		c.hasDictionary, c.hasProps = true, false
 	}
@@ -64,7 +67,7 @@ func (c *coder) begin(ch chunk) error {
 		}
 		c.hasProps = true
 	}
-	if !c.hasDictionary || ch.control > stored && (ch.control&sizeBits != 0 || !c.hasProps) {
+	if !c.hasDictionary || ch.control >= packed && !c.hasProps {
 		return lz.Invalid("LZMA2 chunk out of order")
 	}
 	if ch.control >= packedState {
