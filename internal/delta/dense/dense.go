@@ -35,7 +35,7 @@ const (
 	MaxApplyMemory = 4 << 30
 
 	// usualApplyMemory is as far as frames are decoded side by side.
-	usualApplyMemory = 350e6
+	usualApplyMemory = 380e6
 	// programMemory is set aside for code, the old image's tree and the store's
 	// buffers.
 	programMemory = 40e6

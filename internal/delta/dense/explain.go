@@ -22,9 +22,11 @@ func (Codec) Explain(ctx context.Context, payload *io.SectionReader) (codec.Cost
 	}
 	costs := codec.Costs{Kinds: map[string]int64{frame.KindHeaders.String(): t.size}, ApplyMemory: t.applyMemory()}
 	var file codec.FileCost
+	// Costs are only claims. Holding them to the payload's size bounds the list.
+	left := 2 * payload.Size()
 	flush := func() {
-		if file.Cost > 0 {
-			costs.Files = append(costs.Files, file)
+		if file.Cost > 0 && file.Cost <= left {
+			costs.Files, left = append(costs.Files, file), left-max(file.Cost, frame.WorthNoting)
 		}
 	}
 	for i := range t.frames {

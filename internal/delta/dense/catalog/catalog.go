@@ -134,11 +134,18 @@ func describeLarge(f *File, r io.Reader) error {
 	return nil
 }
 
-// add indexes the units of files. A new unit that repeats another is no better a source.
+// add indexes the units of files. One that repeats another is no better a
+// source, unless it is an old file with a name of its own.
 func (c *Catalog) add(files []*File) {
+	loose := map[[sha256.Size]byte]bool{}
+	for _, f := range files {
+		for u := &f.Unit; u != nil && f.Old(); u = u.Plain {
+			loose[u.Hash] = true
+		}
+	}
 	for _, f := range files {
 		f.Walk(func(u *Unit) bool {
-			if f.Old() || len(c.byHash[u.Hash]) == 0 {
+			if len(c.byHash[u.Hash]) == 0 && !loose[u.Hash] || f.Old() && (u == &f.Unit || u == f.Plain) {
 				c.units = append(c.units, u)
 			}
 			c.byHash[u.Hash] = append(c.byHash[u.Hash], u)

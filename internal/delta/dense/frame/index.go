@@ -93,16 +93,16 @@ func (x *index) body(e *Entry, size int64) error {
 	return nil
 }
 
-// worthNoting is the least cost of a body that is recorded for [Explain].
-const worthNoting = 256
+// WorthNoting is the least cost of a body that is recorded for [Explain].
+const WorthNoting = 256
 
 // account codes what a body cost, to five significant bits, if that is worth its own cost.
 func (x *index) account(body *recipe.Node, a *Account) {
 	if body == nil || body.Kind == recipe.Copy {
 		return
 	}
-	large := rangecode.Int(body.Size >= 64*worthNoting)
-	if !x.c.Bit(&x.noted[large], a[KindPlainDiff]+a[KindNewData]+a[KindParse] >= worthNoting) {
+	large := rangecode.Int(body.Size >= 64*WorthNoting)
+	if !x.c.Bit(&x.noted[large], a[KindPlainDiff]+a[KindNewData]+a[KindParse] >= WorthNoting) {
 		return
 	}
 	for kind := range x.cost {

@@ -80,7 +80,7 @@ func (p *Planner) largestParams() frame.Params {
 // fitParams sizes the models by what they will see.
 func fitParams(entries []frame.Entry, most frame.Params) frame.Params {
 	var p frame.Params
-	var novel, plain int64
+	var novel, tables int64
 	for _, e := range entries {
 		if novel += int64(e.Framing) / 32; e.Body == nil {
 			continue
@@ -89,16 +89,25 @@ func fitParams(entries []frame.Entry, most frame.Params) frame.Params {
 		e.Body.Walk(func(n *recipe.Node) {
 			switch n.Kind {
 			case recipe.Stream:
-				plain = max(plain, n.Plain.Size)
+				tables = max(tables, parseTables(n))
 			case recipe.Patch:
-				novel += uncovered(n) + n.Size/128
+				novel += uncovered(n) + n.Size/256
 			default:
 			}
 		})
 	}
 	p.Scale = min(max(bits.Len64(uint64(novel))+3, patch.MinScale), most.Scale)
-	p.ParseScale = min(max(bits.Len64(uint64(plain))+3, frame.MinParseScale), most.ParseScale)
+	p.ParseScale = min(max(bits.Len64(uint64(tables)), frame.MinParseScale), most.ParseScale)
 	return p
+}
+
+// parseTables is about how much of a match finder a stream is worth. One that
+// follows an old parse asks it little.
+func parseTables(n *recipe.Node) int64 {
+	if slices.ContainsFunc(n.Plain.Views, func(v recipe.View) bool { return v.Tokens > 0 }) {
+		return min(8*n.Plain.Size, max(n.Plain.Size/4, 7<<20))
+	}
+	return 8 * n.Plain.Size
 }
 
 // uncovered is about how much of a patch is new data.

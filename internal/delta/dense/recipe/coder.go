@@ -60,7 +60,7 @@ func NewCoder(c *rangecode.Coder, text *cm.Text) *Coder {
 func (m *Coder) Code(n *Node, name string) error {
 	m.name, m.bulk = name, 0
 	m.node(n, nil, nil, 0)
-	if n.Streamed() {
+	if m.err != nil || n.Streamed() {
 		return m.err
 	}
 	n.Walk(func(n *Node) {
