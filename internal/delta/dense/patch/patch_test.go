@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"debug/elf"
-	"math"
 	"slices"
 	"testing"
 
@@ -15,7 +14,7 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
-func scanned(data []byte) Source   { return Source{data, refs.Scan(data, 0, math.MaxInt)} }
+func scanned(data []byte) Source   { return Source{data, refs.ScanAll(data)} }
 func unscanned(data []byte) Source { return Source{data, &refs.Layout{}} }
 
 // roundTrip codes target and decodes it again, and returns the size.

@@ -3,7 +3,6 @@ package patch
 import (
 	"bytes"
 	"context"
-	"math"
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
@@ -15,7 +14,7 @@ const spanBits = 64
 
 // NewPlan aligns target with sources, and classes its bytes.
 func NewPlan(ctx context.Context, target []byte, sources []Source) (Plan, error) {
-	layout := refs.Scan(target, 0, math.MaxInt)
+	layout := refs.ScanAll(target)
 	plan := Plan{Regions: layout.Regions}
 	if len(plan.Regions) == 0 {
 		plan.Regions = classify(target)

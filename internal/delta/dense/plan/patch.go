@@ -2,7 +2,6 @@ package plan
 
 import (
 	"context"
-	"math"
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
@@ -73,7 +72,7 @@ func (w *worker) patch(ctx context.Context, u *catalog.Unit, data []byte, outer 
 			return nil, err
 		}
 		sources[i].Data = s.loaded[len(s.loaded)-1].Data
-		sources[i].Layout = refs.Scan(sources[i].Data, 0, math.MaxInt)
+		sources[i].Layout = refs.ScanAll(sources[i].Data)
 		room -= r.work()
 	}
 	n := &recipe.Node{Kind: recipe.Patch, Size: u.Size}

@@ -8,6 +8,9 @@ func (s *scanner) scanX86(sec *section) {
 	d := sec.data
 	high := int64(sec.addr) < 0 // as in the kernel, whose addresses fit a signed word
 	for at := 2; at+Width <= len(d); at++ {
+		if !high && !leadsWord[d[at-1]] {
+			continue
+		}
 		var kind Kind
 		flags := elf.SHF_EXECINSTR
 		switch op := d[at-1]; {
@@ -27,6 +30,14 @@ func (s *scanner) scanX86(sec *section) {
 		}
 	}
 }
+
+// leadsWord holds the bytes that scanX86 looks for, so that it passes the rest quickly.
+var leadsWord = func() (t [256]bool) {
+	for op := range t {
+		t[op] = op&0xfe == 0xe8 || op&0xf0 == 0x80 || op&0xc7 == 0x05
+	}
+	return t
+}()
 
 func (s *scanner) x86Word(sec *section, at int, kind Kind, flags elf.SectionFlag) bool {
 	if kind == Pointer || word(sec.data, at) == 0 {

@@ -23,6 +23,9 @@ type section struct {
 	offset     int    // past the end of the file if data is empty
 	data       []byte // empty if the section takes no room
 	link, info uint32
+	// The base that last led here, which spares most lookups.
+	lastFrom int
+	lastBase uint16
 }
 
 // readSections reads the section headers, and reports whether there are any.
@@ -141,7 +144,7 @@ func (s *scanner) within(pos int, kind Kind, index uint32, offset uint64) {
 
 func (s *scanner) scanSection(sec *section) Class {
 	switch {
-	case sec.typ == elf.SHT_RELA:
+	case sec.typ == elf.SHT_RELA: //nolint:misspell // ELF's name
 		s.scanRelocations(sec)
 		return Relocations
 	case sec.typ == elf.SHT_SYMTAB || sec.typ == elf.SHT_DYNSYM:

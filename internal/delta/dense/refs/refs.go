@@ -9,6 +9,7 @@ package refs
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 )
 
@@ -116,6 +117,9 @@ type Layout struct {
 	Extent uint32
 }
 
+// ScanAll is [Scan] for an encoder, which does not know how many there are.
+func ScanAll(data []byte) *Layout { return Scan(data, len(data)/16, math.MaxInt) }
+
 // MaxSize is the largest file that is scanned.
 const MaxSize = 1 << 30
 
@@ -157,8 +161,6 @@ type scanner struct {
 	mapped   []*section // by address
 	table    int        // where the section headers are
 	bases    map[[2]int]uint16
-	lastPair [2]int
-	lastBase uint16
 	end      int // of the last reference
 }
 
@@ -174,17 +176,17 @@ func (s *scanner) add(pos int, kind Kind, key uint32, base uint16) {
 // lead to. The first is an offset in the file, 0 for addresses, or minus one
 // minus the index of the section that holds a relative word.
 func (s *scanner) base(from int, to *section) uint16 {
-	pair := [2]int{from, to.index + 1}
-	if pair == s.lastPair {
-		return s.lastBase
+	if to.lastBase != 0 && to.lastFrom == from {
+		return to.lastBase
 	}
+	pair := [2]int{from, to.index}
 	base, ok := s.bases[pair]
 	if !ok && len(s.Origins) < maxBases {
 		base = uint16(len(s.Origins))
 		s.bases[pair] = base
 		s.Origins = append(s.Origins, uint32(max(from, 0)))
 	}
-	s.lastPair, s.lastBase = pair, base
+	to.lastFrom, to.lastBase = from, base
 	return base
 }
 
