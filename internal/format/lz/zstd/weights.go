@@ -21,7 +21,7 @@ const (
 // read takes a description from r and builds the code.
 func (h *huffman) read(r *lz.Reader, t *tape) error {
 	h.weights = [256]int{}
-	listed := 0
+	var listed int
 	if head := int(r.Byte()); head >= directWeights {
 		listed = head - directWeights + 1
 		for i, c := range r.Take((listed + 1) / 2) {
