@@ -115,7 +115,7 @@ func TestFrameWithNothingOpened(t *testing.T) {
 	if sizes := e.frames[0].sizes; sizes[frame.Parses] != 0 || sizes[frame.NewData] < int64(len(packed))*9/10 {
 		t.Errorf("a closed stream of %d bytes gives the sections %v", len(packed), sizes)
 	}
-	_, err = (&comparer{want: section(layer)}).Write(edited(layer))
+	_, err = (&comparer{want: section(layer)}).Write(edited(layer)[:512])
 	testkit.WantError(t, err, "differ")
 }
 

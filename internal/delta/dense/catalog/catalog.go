@@ -145,7 +145,7 @@ func (c *Catalog) add(files []*File) {
 	}
 	for _, f := range files {
 		f.Walk(func(u *Unit) bool {
-			if len(c.byHash[u.Hash]) == 0 && !loose[u.Hash] || f.Old() && (u == &f.Unit || u == f.Plain) {
+			if len(c.byHash[u.Hash]) == 0 && !loose[u.Hash] || f.Old() && u.isWholeFile() {
 				c.units = append(c.units, u)
 			}
 			c.byHash[u.Hash] = append(c.byHash[u.Hash], u)

@@ -34,6 +34,14 @@ type Unit struct {
 // IsPlain reports whether u is what its parent unpacks to.
 func (u *Unit) IsPlain() bool { return u.Parent != nil && u.Parent.Plain == u }
 
+// isWholeFile reports whether u is its file, or all that the file unpacks to.
+func (u *Unit) isWholeFile() bool {
+	for u.IsPlain() {
+		u = u.Parent
+	}
+	return u.Parent == nil
+}
+
 // Place returns the offset of u in its file, unless it lies inside a stream.
 func (u *Unit) Place() (offset int64, ok bool) {
 	for ; u != nil; u = u.Parent {
