@@ -29,7 +29,7 @@ const (
 	maxFileSize   = BlockSize / 4 << maxChunk // one block of chunk addresses: 8 PiB
 )
 
-// Inode is a file to be written. The names of a hardlinked file share one
+// Inode is a file to be written. All names of one file share one
 // *Inode. The writers change nothing in it.
 type Inode struct {
 	Mode         uint32 // st_mode, with the file type

@@ -13,7 +13,7 @@ import (
 type node struct {
 	Inode
 	// parent and name are the first place of the inode in a depth-first walk.
-	// That place decides where a hardlinked file is written.
+	// That place decides where a file with several names is written.
 	parent  *node
 	name    string
 	entries []entry // of a directory, with "." and ".."

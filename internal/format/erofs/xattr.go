@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/sheaf/sheaf/internal/format/xxh32"
 )
 
 const (
@@ -122,7 +124,7 @@ func (n *node) appendXattrs(b []byte, tableAt int64) []byte {
 	absent := ^uint32(0)
 	for _, x := range n.Xattrs {
 		index, rest := x.split()
-		absent &^= 1 << (xxh32([]byte(rest), filterSeed+uint32(index)) % 32)
+		absent &^= 1 << (xxh32.Sum([]byte(rest), filterSeed+uint32(index)) % 32)
 	}
 	b = binary.LittleEndian.AppendUint32(b, absent)
 	b = binary.LittleEndian.AppendUint64(b, uint64(len(n.shared))) // one byte, and seven reserved

@@ -1,12 +1,14 @@
-package erofs
+// Package xxh32 owns the 32-bit xxHash. The libraries at hand have only the
+// 64-bit one.
+package xxh32
 
 import (
 	"encoding/binary"
 	"math/bits"
 )
 
-// xxh32 is the 32-bit xxHash of data. The libraries at hand have only the 64-bit one.
-func xxh32(data []byte, seed uint32) uint32 {
+// Sum hashes data.
+func Sum(data []byte, seed uint32) uint32 {
 	const p1, p2, p3, p4, p5 uint32 = 0x9e3779b1, 0x85ebca77, 0xc2b2ae3d, 0x27d4eb2f, 0x165667b1
 	word := func() uint32 {
 		w := binary.LittleEndian.Uint32(data)
