@@ -102,7 +102,11 @@ func (p *puller) fetchFile(ctx context.Context, name object.Name, task progress.
 		return p.txn.ReceiveFile(ctx, name.Checksum, content.Header, progress.Reader(ctx, task, content))
 	}
 	if p.unpacked != nil {
-		return store(p.unpacked.OpenFile(name.Checksum))
+		content, err := p.unpacked.OpenFile(name.Checksum)
+		if err == nil {
+			p.fetched.Add(content.Size)
+		}
+		return store(content, err)
 	}
 	return p.content.fetch(ctx, "objects/"+name.Path(true), func(r io.Reader) error {
 		err := store(repo.ReadArchived(name.Checksum, r))
