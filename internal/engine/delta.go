@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta"
@@ -151,6 +152,11 @@ func (e *Engine) ImportDelta(ctx context.Context, reference string, names []stri
 }
 
 func (e *Engine) importDelta(ctx context.Context, d *delta.Delta, names []string, opts UseDeltaOptions) (Added, error) {
+	if d.Format.Name == delta.FormatOCIDelta {
+		// The heap is mostly buffers, so collecting early costs little, and a small
+		// device need not find room for twice what is in use.
+		defer debug.SetGCPercent(debug.SetGCPercent(25))
+	}
 	base, err := e.openBase(ctx, d, opts.Base, e.needsBase(ctx, d), opts.OpenOptions)
 	if err != nil {
 		return Added{}, err
