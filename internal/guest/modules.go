@@ -20,13 +20,18 @@ func loadModules() error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	lacksHardware := false
 	for _, entry := range entries {
 		image, err := os.ReadFile(filepath.Join("/", ModuleDir, entry.Name()))
 		if err != nil {
 			return err
 		}
-		// ENODEV is a driver for hardware that this machine lacks.
-		if err := unix.InitModule(image, ""); err != nil && !errors.Is(err, unix.EEXIST) && !errors.Is(err, unix.ENODEV) {
+		switch err := unix.InitModule(image, ""); {
+		case err == nil, errors.Is(err, unix.EEXIST):
+		case errors.Is(err, unix.ENODEV): // a driver for hardware that this machine lacks
+			lacksHardware = true
+		case errors.Is(err, unix.ENOENT) && lacksHardware: // one that needs such a driver's symbols
+		default:
 			say("load module %q: %v", entry.Name(), err)
 		}
 	}
