@@ -90,7 +90,10 @@ func (s *Store) prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 	}
 	objects, bytes, err := s.pool.Sweep(ctx, marks, opts.DryRun)
 	result.Objects, result.Bytes = objects, result.Bytes+bytes
-	return result, err
+	if err != nil || opts.DryRun || result.Bytes == 0 {
+		return result, err
+	}
+	return result, disk.SyncFS(s.dir) // btrfs gives the space back only then
 }
 
 func (s *Store) partition(ctx context.Context, opts PruneOptions) (kept, dropped []Record, err error) {
