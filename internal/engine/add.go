@@ -71,19 +71,21 @@ func describeAdded(img *image.Image, names []string, added store.Added) Added {
 	}
 }
 
-// Load stores an image from an archive or layout; "-" is standard input.
+// Load stores an image from an archive or layout, if the signature policy
+// allows; "-" is standard input.
 func (e *Engine) Load(ctx context.Context, input string, platform image.Platform, opts AddOptions) (Added, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
 		return Added{}, err
 	}
-	if image.ParseRef(input).Transport == image.NoTransport && !spelledAsPath(input) {
-		input = "./" + input
-	}
+	input = explicitPath(input)
 	img, err := e.OpenImage(ctx, input, OpenOptions{Platform: platform, Scratch: st.Scratch()})
 	if err != nil {
 		return Added{}, err
 	}
 	defer img.Close()
+	if err := checkLocalPolicy(img, input, OpenOptions{}); err != nil {
+		return Added{}, fmt.Errorf("load %s: %w", input, err)
+	}
 	return e.Add(ctx, img, opts)
 }
