@@ -37,7 +37,7 @@ type Published struct {
 	Digest   digest.Digest `json:"digest"`
 	Source   digest.Digest `json:"source"`
 	Target   digest.Digest `json:"target"`
-	Size     int64         `json:"size_bytes"`
+	Size     int64         `json:"size"`
 	// LayerBytes is what a pull of the changed layers would move instead.
 	LayerBytes int64 `json:"layer_bytes"`
 	// Existed says that the registry had such a delta, so none was made.
