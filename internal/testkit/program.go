@@ -14,6 +14,7 @@ import (
 type Program struct {
 	Machine   elf.Machine // EM_X86_64 or EM_AARCH64
 	Object    bool        // relocatable, as a kernel module is
+	Kernel    bool        // with kallsyms and symbol versions
 	Functions int
 	// Patched lengthens every hundredth function and adds a type, so that
 	// nearly every reference changes and nearly nothing else does.
@@ -29,6 +30,8 @@ const (
 	symbolSection
 	stringSection
 	btfSection
+	kallsymsSection
+	versionSection
 	nameSection
 )
 
@@ -80,7 +83,9 @@ func (p Program) Build() []byte {
 		put(&body[symbolSection], elf.Sym64{Name: uint32(body[stringSection].Len()), Shndx: textSection, Value: base + uint64(starts[i])})
 		fmt.Fprintf(&body[stringSection], "f%x\x00", random.Uint32())
 	}
-	p.types(&body[btfSection])
+	if p.types(&body[btfSection]); p.Kernel {
+		p.kallsyms(&body[kallsymsSection], &body[versionSection], starts)
+	}
 	return p.link(&body, dataAddr, frameAddr)
 }
 
@@ -101,19 +106,44 @@ func (p Program) refer(text *bytes.Buffer, function, data uint32) {
 	put(text, data-(pc+12))
 }
 
+// kallsyms writes the functions' offsets, their ranks in another order, and their versions.
+func (p Program) kallsyms(tables, versions *bytes.Buffer, starts []uint32) {
+	for i, start := range starts {
+		put(tables, ^(start + 1<<20))
+		if version := uint32(i) * 0x9e3779b1; p.Patched && i%9 == 0 {
+			put(versions, ^version)
+		} else {
+			put(versions, version)
+		}
+	}
+	for i := range 4 * p.Functions {
+		rank := 1 + i*7919%150000
+		if p.Patched {
+			rank += rank / 50000
+		}
+		tables.Write([]byte{byte(rank >> 16), byte(rank >> 8), byte(rank)})
+	}
+}
+
 // types writes one typedef for each function, each of some other one.
 func (p Program) types(btf *bytes.Buffer) {
 	var types, names bytes.Buffer
 	names.WriteByte(0)
-	first := uint32(1)
+	first, baseNames := uint32(1), uint32(0)
+	if p.Object { // its ids and strings continue the kernel's, and it uses some of those
+		first, baseNames = 5000, 70000
+		for i := range uint32(8) {
+			put(&types, 900*i+uint32(p.Functions), 8<<24, 40*i+uint32(p.Functions))
+		}
+	}
 	if p.Patched {
-		put(&types, 1, 8<<24, first)
+		put(&types, baseNames+1, 8<<24, first)
 		names.WriteString("added\x00")
 		first++
 	}
 	random := rand.New(rand.NewPCG(2, 2))
 	for range p.Functions {
-		put(&types, uint32(names.Len()), 8<<24, first+random.Uint32N(uint32(p.Functions)))
+		put(&types, baseNames+uint32(names.Len()), 8<<24, first+random.Uint32N(uint32(p.Functions)))
 		fmt.Fprintf(&names, "t%x\x00", random.Uint32())
 	}
 	put(btf, 0x1eb9f, 24, 0, uint32(types.Len()), uint32(types.Len()), uint32(names.Len()))
@@ -122,16 +152,18 @@ func (p Program) types(btf *bytes.Buffer) {
 
 func (p Program) link(body *[nameSection + 1]bytes.Buffer, dataAddr, frameAddr uint32) []byte {
 	const alloc = uint64(elf.SHF_ALLOC)
-	names := [...]string{"", ".text", ".data", ".eh_frame", ".rela.data", ".symtab", ".strtab", ".BTF", ".shstrtab"}
+	names := [...]string{"", ".text", ".data", ".eh_frame", ".rela.data", ".symtab", ".strtab", ".BTF", ".rodata", "__kcrctab", ".shstrtab"}
 	sections := [len(names)]elf.Section64{
-		textSection:   {Type: uint32(elf.SHT_PROGBITS), Flags: alloc | uint64(elf.SHF_EXECINSTR), Addr: textAddr},
-		dataSection:   {Type: uint32(elf.SHT_PROGBITS), Flags: alloc | uint64(elf.SHF_WRITE), Addr: uint64(dataAddr)},
-		frameSection:  {Type: uint32(elf.SHT_PROGBITS), Flags: alloc, Addr: uint64(frameAddr)},
-		relaSection:   {Type: uint32(elf.SHT_RELA), Link: symbolSection, Info: dataSection},
-		symbolSection: {Type: uint32(elf.SHT_SYMTAB), Link: stringSection},
-		stringSection: {Type: uint32(elf.SHT_STRTAB)},
-		btfSection:    {Type: uint32(elf.SHT_PROGBITS)},
-		nameSection:   {Type: uint32(elf.SHT_STRTAB)},
+		textSection:     {Type: uint32(elf.SHT_PROGBITS), Flags: alloc | uint64(elf.SHF_EXECINSTR), Addr: textAddr},
+		dataSection:     {Type: uint32(elf.SHT_PROGBITS), Flags: alloc | uint64(elf.SHF_WRITE), Addr: uint64(dataAddr)},
+		frameSection:    {Type: uint32(elf.SHT_PROGBITS), Flags: alloc, Addr: uint64(frameAddr)},
+		relaSection:     {Type: uint32(elf.SHT_RELA), Link: symbolSection, Info: dataSection},
+		symbolSection:   {Type: uint32(elf.SHT_SYMTAB), Link: stringSection},
+		stringSection:   {Type: uint32(elf.SHT_STRTAB)},
+		btfSection:      {Type: uint32(elf.SHT_PROGBITS)},
+		kallsymsSection: {Type: uint32(elf.SHT_PROGBITS), Flags: alloc, Addr: 0xffffffff82000000},
+		versionSection:  {Type: uint32(elf.SHT_PROGBITS)},
+		nameSection:     {Type: uint32(elf.SHT_STRTAB)},
 	}
 	header := elf.Header64{Type: uint16(elf.ET_DYN), Machine: uint16(p.Machine), Version: 1, Shentsize: 64, Shnum: uint16(len(names)), Shstrndx: nameSection}
 	copy(header.Ident[:], "\x7fELF\x02\x01\x01")

@@ -61,7 +61,7 @@ func TestVersion1StillApplies(t *testing.T) {
 // release returns files that between them use every part of the format.
 func release(t *testing.T, version string, patched bool) (system, boot files) {
 	program := func(machine elf.Machine, object bool) []byte {
-		p := testkit.Program{Machine: machine, Object: object, Functions: 40, Patched: patched}
+		p := testkit.Program{Machine: machine, Object: object, Kernel: !object, Functions: 40, Patched: patched}
 		if patched {
 			p.Functions += 3
 		}
@@ -88,7 +88,10 @@ func release(t *testing.T, version string, patched bool) (system, boot files) {
 		system["usr/share/key"], system["usr/share/key.bak"] = testkit.Noise(1, 600), testkit.Noise(1, 600)
 	}
 	main := through(t, "zstd")(files{"init": text(3), "bin/x86": system["usr/bin/x86"]}.cpio(t))
+	image := program(elf.EM_AARCH64, false)[0x1000:]
+	copy(image[56:], "ARM\x64")
 	return system, files{
+		"boot/Image-" + version:   image,
 		"boot/initrd-" + version:  slices.Concat(files{"a.ko.xz": system[modules+"a.ko.xz"]}.cpio(t), main),
 		"boot/vmlinuz-" + version: slices.Concat(testkit.Noise(2, 200), through(t, "lz4 -9 -l")(text(4)), []byte{0, 0, 0, 0}),
 	}

@@ -48,7 +48,7 @@ func sizeOf(t *testing.T, target []byte, sources ...Source) int {
 
 func TestMovedReferencesCostLittle(t *testing.T) {
 	for _, p := range []testkit.Program{
-		{Machine: elf.EM_X86_64}, {Machine: elf.EM_AARCH64}, {Machine: elf.EM_X86_64, Object: true}, {Machine: elf.EM_AARCH64, Object: true},
+		{Machine: elf.EM_X86_64, Kernel: true}, {Machine: elf.EM_AARCH64}, {Machine: elf.EM_X86_64, Object: true}, {Machine: elf.EM_AARCH64, Object: true},
 	} {
 		p.Functions = 1000
 		old := p.Build()

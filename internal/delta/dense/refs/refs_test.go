@@ -2,7 +2,6 @@ package refs
 
 import (
 	"debug/elf"
-	"encoding/binary"
 	"math"
 	"os"
 	"testing"
@@ -41,7 +40,8 @@ func TestScanFindsEachKind(t *testing.T) {
 	}{
 		"x86-64": {testkit.Program{Machine: elf.EM_X86_64}, map[Kind]int{Call: 4 * n, Operand: 4 * n, Place: n, Addend: n, Value: n, Name: 2 * n, Type: n, Relative: n, Step: n}},
 		"arm64":  {testkit.Program{Machine: elf.EM_AARCH64}, map[Kind]int{Branch: 4 * n, Page: 4 * n, PageByte: 4 * n}},
-		"module": {testkit.Program{Machine: elf.EM_X86_64, Object: true}, map[Kind]int{Call: 4 * n, Operand: 0, Place: n, Symbol: n, Addend: n}},
+		"kernel": {testkit.Program{Machine: elf.EM_X86_64, Kernel: true}, map[Kind]int{Step: 2 * n, Rank: 4 * n, Checksum: n}},
+		"module": {testkit.Program{Machine: elf.EM_X86_64, Object: true}, map[Kind]int{Call: 4 * n, Operand: 0, Place: n, Symbol: n, Addend: n, BaseName: 8, BaseType: 8}},
 	} {
 		test.program.Functions = n
 		data := test.program.Build()
@@ -59,26 +59,12 @@ func TestScanFindsEachKind(t *testing.T) {
 	}
 }
 
-func TestKernelTables(t *testing.T) {
+func TestARM64Kernel(t *testing.T) {
 	const text = 0x1000
 	image := testkit.Program{Machine: elf.EM_AARCH64, Functions: 50}.Build()[text:]
 	copy(image[56:], "ARM\x64")
 	if got := count(Scan(image, 0, math.MaxInt)); got[Branch] < 190 || got[PageByte] < 190 {
 		t.Errorf("an arm64 kernel has the references %v", got)
-	}
-
-	var table []byte
-	for i := range 200 {
-		table = binary.LittleEndian.AppendUint32(table, uint32(-100000-48*i))
-	}
-	for i := range 400 {
-		rank := 1 + i*7919%150000
-		table = append(table, byte(rank>>16), byte(rank>>8), byte(rank))
-	}
-	s := &scanner{data: table, limit: math.MaxInt}
-	s.scanData(&section{name: ".rodata", addr: 0xffffffff82000000, data: table})
-	if got := count(&s.Layout); got[Step] < 190 || got[Rank] < 390 {
-		t.Errorf("kallsyms has the references %v", got)
 	}
 }
 
@@ -128,7 +114,7 @@ func TestShiftReversesMoved(t *testing.T) {
 
 func FuzzScan(f *testing.F) {
 	for _, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
-		f.Add(testkit.Program{Machine: machine, Functions: 3}.Build())
+		f.Add(testkit.Program{Machine: machine, Functions: 20, Kernel: true}.Build())
 		f.Add(testkit.Program{Machine: machine, Functions: 3, Object: true}.Build())
 	}
 	f.Fuzz(func(t *testing.T, data []byte) { checkLayout(t, data, Scan(data, 0, math.MaxInt)) })
