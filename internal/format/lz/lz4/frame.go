@@ -1,6 +1,9 @@
 package lz4
 
-import "github.com/sheaf/sheaf/internal/format/lz"
+import (
+	"github.com/sheaf/sheaf/internal/format/lz"
+	"github.com/sheaf/sheaf/internal/format/xxh32"
+)
 
 const (
 	frameMagic = "\x04\x22\x4d\x18"
@@ -47,6 +50,8 @@ func (d descriptor) header(size int) []byte {
 	}
 	return append(h, checksum(h)[1])
 }
+
+func checksum(p []byte) []byte { return lz.AppendUint(nil, uint64(xxh32.Sum(p, 0)), 4) }
 
 // sum is the checksum of p if the frame has the given flag.
 func (d descriptor) sum(flag byte, p []byte) []byte {
