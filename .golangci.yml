@@ -31,7 +31,7 @@ linters:
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
     misspell:
-      ignore-rules: [hardlinked]
+      ignore-rules: [hardlinked, rela]
     # Imports point down the list in docs/architecture.md. Each rule denies the packages above its own.
     depguard:
       rules:

@@ -101,5 +101,5 @@ func (f fleet) killPullAt(store string, sent int64) {
 		}
 	}
 	f.Check(cmd.Process.Kill())
-	<-ended
+	<-ended //nolint:errcheck // it was killed
 }

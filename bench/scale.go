@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -32,8 +33,7 @@ func benchScale(b *B) {
 	xfs := b.XFS(40 << 30)
 	run := func(write func(dir string, updated bool)) []Sample {
 		dir := b.TempDir()
-		defer os.RemoveAll(dir)
-		defer os.RemoveAll(xfs + "/store")
+		defer func() { b.Check(errors.Join(os.RemoveAll(dir), os.RemoveAll(xfs+"/store"))) }()
 		write(dir+"/old", false)
 		write(dir+"/new", true)
 		var samples []Sample

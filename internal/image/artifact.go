@@ -8,7 +8,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 )
 
-// AnnotationAttachments, on an image's entry in index.json, lists the
+// AnnotationAttachments lists, on an image's entry in index.json, the
 // descriptors of its attachments as JSON. They are not entries of their own,
 // because skopeo and podman refuse an unnamed choice among several.
 const AnnotationAttachments = "io.sheaf.attachments"

@@ -148,7 +148,7 @@ func Open(ctx context.Context, ref Ref, platform Platform, scratch Scratch) (*Im
 // originOf returns a reference that works from any directory, or "" for a pipe.
 func originOf(ref Ref) string {
 	info, err := os.Stat(ref.Location)
-	if err != nil || !(info.IsDir() || info.Mode().IsRegular()) {
+	if err != nil || (!info.IsDir() && !info.Mode().IsRegular()) {
 		return ""
 	}
 	if ref.Location, err = filepath.Abs(ref.Location); err != nil {

@@ -87,7 +87,6 @@ func rehearse(t *testing.T, w *world, s scenario) *rehearsal {
 	}
 	r.before = s.state(r.world)
 	clean := r.copyTo(t, w.dir)
-	defer os.RemoveAll(clean.store)
 	o := clean.run(mishap{kind: nothing}, s.command)
 	_, count, _ := strings.Cut(o.stderr, stepsMark)
 	if _, err := fmt.Sscan(count, &r.steps); err != nil || o.code != 0 {

@@ -70,7 +70,7 @@ func (a *ahead) Close() error {
 		a.stopped = true
 		close(a.stop)
 	}
-	for range a.full { //nolint:revive // draining is all that is needed
+	for range a.full { // until fill has ended
 	}
 	a.rest = nil
 	return nil

@@ -129,7 +129,7 @@ type decoder struct {
 
 func (d *decoder) Read(p []byte) (int, error) {
 	n, err := d.r.Read(p)
-	if err != nil && (err != io.EOF || d.source.err != nil) {
+	if err != nil && (err != io.EOF || d.source.err != nil) { //nolint:errorlint // only a bare EOF is the end
 		err = d.explain(err)
 	}
 	return n, err

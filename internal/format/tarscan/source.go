@@ -43,7 +43,7 @@ func (s *source) readBody(p []byte) (int, error) {
 	}
 	n, err := s.r.Read(p)
 	s.offset += int64(n)
-	if err != nil && err != io.EOF { //nolint:errorlint // Read returns io.EOF itself
+	if err != nil && err != io.EOF {
 		s.err = err
 	}
 	return n, err
