@@ -119,6 +119,13 @@ func TestFrameWithNothingOpened(t *testing.T) {
 	testkit.WantError(t, err, "differ")
 }
 
+func TestStreamWithMuchNewData(t *testing.T) {
+	packed := testkit.Zstd(slices.Concat(testkit.Noise(1, mostReplayed), testkit.Prose(1, 50_000)))
+	if m := roundTrip(t, nil, files{"a.zst": packed}); explain(t, m.payloads[0]).Kinds["parse"] == 0 {
+		t.Error("the stream stayed closed")
+	}
+}
+
 func TestExplain(t *testing.T) {
 	text, noise := testkit.Prose(1, 50_000), testkit.Noise(1, 20_000)
 	m := roundTrip(t, files{"doc/old.gz": testkit.Gzip(text), "same": text[:99]}, files{"doc/new.gz": testkit.Gzip(slices.Concat(noise, text)), "same": text[:99]})

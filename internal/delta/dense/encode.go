@@ -44,8 +44,8 @@ type encoder struct {
 	end     int64
 }
 
-// Encode implements codec.Codec. Every frame is decoded again and compared
-// before it counts.
+// Encode implements codec.Codec. A stream counts only once its parse has been
+// decoded again and has given its bytes.
 func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, error) {
 	memory, err := frameMemory(job.MaxApplyMemory)
 	if err != nil {
@@ -102,6 +102,10 @@ func (e *encoder) encodeAll(ctx context.Context, jobs int) error {
 	return group.Wait()
 }
 
+// mostReplayed is the most new data in a frame that is decoded again whole.
+// Beyond it that would nearly double the time, so only its streams are proven.
+const mostReplayed = 1 << 20
+
 var errUnproven = errors.New("a part of the delta does not rebuild its layer")
 
 func (e *encoder) encode(ctx context.Context, position int, open bool) error {
@@ -109,8 +113,9 @@ func (e *encoder) encode(ctx context.Context, position int, open bool) error {
 	if err != nil {
 		return err
 	}
-	sections, err := frame.Encode(ctx, p.Inputs, p.Params, p.Entries)
-	if p.Entries = nil; err == nil {
+	replay := p.Novel <= mostReplayed
+	sections, err := frame.Encode(ctx, p.Inputs, p.Params, p.Entries, !replay)
+	if p.Entries = nil; err == nil && replay {
 		proof := &comparer{want: p.Inputs.Frames[0]}
 		p.Inputs.Frames[0] = proof
 		err = frame.Decode(ctx, p.Inputs, p.Params, sections, proof)

@@ -1,9 +1,11 @@
 package frame
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
@@ -23,6 +25,7 @@ type builder struct {
 	parses   []byte // so far, or still to come
 	patches  *patch.Model
 	predict  *predict.Model
+	mirror   *predict.Model // if set, decodes each parse that was encoded
 }
 
 func newBuilder(in Inputs, p Params, coders [Parses]*rangecode.Coder) *builder {
@@ -108,6 +111,13 @@ func (b *builder) stream(ctx context.Context, n *recipe.Node, out []byte, scope 
 	}
 	parse, err := b.predict.Encode(ctx, s, spans)
 	b.parses = append(binary.AppendUvarint(b.parses, uint64(len(parse))), parse...)
+	if err != nil || b.mirror == nil {
+		return err
+	}
+	got, err := b.mirror.Decode(ctx, parse, s.Plain, spans, n.Tokens)
+	if err == nil && (got.Family != s.Family || !slices.Equal(got.Tokens, s.Tokens) || !bytes.Equal(got.Framing, s.Framing)) {
+		return errors.New("a parse does not decode to itself")
+	}
 	return err
 }
 

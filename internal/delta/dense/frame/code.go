@@ -5,16 +5,22 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/sheaf/sheaf/internal/format/lz/predict"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
 
-// Encode codes entries, whose bytes it reads from in.Frames[0], and returns the sections.
-func Encode(ctx context.Context, in Inputs, p Params, entries []Entry) (sections [Sections][]byte, err error) {
+// Encode codes entries, whose bytes it reads from in.Frames[0], and returns
+// the sections. With proveParses set it decodes each parse again, for a caller
+// that will not decode the whole frame.
+func Encode(ctx context.Context, in Inputs, p Params, entries []Entry, proveParses bool) (sections [Sections][]byte, err error) {
 	var coders [Parses]*rangecode.Coder
 	for i := range coders {
 		coders[i] = rangecode.NewEncoder()
 	}
 	b, x := newBuilder(in, p, coders), newIndex(p, coders[Headers], coders[Recipes])
+	if proveParses {
+		b.mirror = predict.New(1 << p.ParseScale)
+	}
 	for _, e := range entries {
 		if err := ReadFull(in.Frames[0], x.framing[:e.Framing], x.done); err != nil {
 			return sections, err

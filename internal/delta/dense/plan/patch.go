@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	mostSources = 4
+	mostSources = 3
 	// leastHole is the smallest member that gets a recipe of its own.
 	leastHole = 256
 	// worthWaiting is the least that a source must promise for one frame to wait for another.
@@ -34,7 +34,7 @@ func (w *worker) sourcesFor(u *catalog.Unit, s scope, room int64) []*catalog.Uni
 		n = 1
 	}
 	var units []*catalog.Unit
-	for _, choice := range w.catalog.Similar(u, n, min(8*u.Size+256<<10, room/8), func(other *catalog.Unit) bool {
+	for _, choice := range w.catalog.Similar(u, n, min(4*u.Size+128<<10, room/8), func(other *catalog.Unit) bool {
 		r, ok := w.reach(other, s.units)
 		return ok && r.work() <= mostWork(u) && other.Size <= recipe.MaxSize && (!archive || len(other.Members) > 0)
 	}) {

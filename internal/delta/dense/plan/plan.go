@@ -48,6 +48,8 @@ type Plan struct {
 	Inputs  frame.Inputs
 	// Needs are the positions of the earlier frames that it draws on.
 	Needs []int
+	// Novel is about how many of its bytes are new data.
+	Novel int64
 	// Closed says that a stream did not fit in memory.
 	Closed bool
 }
@@ -62,7 +64,7 @@ func (p *Planner) Plan(ctx context.Context, position int, open bool) (*Plan, err
 		return nil, err
 	}
 	plan := &Plan{Entries: w.entries, Closed: w.closed, Inputs: frame.Inputs{Files: p.inputs.Files}}
-	plan.Params = fitParams(w.entries, most)
+	plan.Params, plan.Novel = fitParams(w.entries, most)
 	plan.Params.Offset, plan.Params.Size = f.Offset, f.Size
 	plan.Needs = renumber(w.entries, position)
 	for _, other := range append([]int{position}, plan.Needs...) {
@@ -71,16 +73,16 @@ func (p *Planner) Plan(ctx context.Context, position int, open bool) (*Plan, err
 	return plan, nil
 }
 
-// largestParams gives the models about a quarter of the memory.
+// largestParams gives the models about a quarter of the memory. Past 2^23 bytes
+// they gain a few percent, and lose more than that in speed to the cache.
 func (p *Planner) largestParams() frame.Params {
 	scale := bits.Len64(uint64(p.memory)) - 6
-	return frame.Params{Scale: min(scale, patch.MaxScale), ParseScale: min(scale+1, frame.MaxParseScale)}
+	return frame.Params{Scale: min(scale, 23), ParseScale: min(scale+1, 24)}
 }
 
-// fitParams sizes the models by what they will see.
-func fitParams(entries []frame.Entry, most frame.Params) frame.Params {
-	var p frame.Params
-	var novel, tables int64
+// fitParams sizes the models by what they will see, and says how much of that is new.
+func fitParams(entries []frame.Entry, most frame.Params) (p frame.Params, novel int64) {
+	var tables int64
 	for _, e := range entries {
 		if novel += int64(e.Framing) / 32; e.Body == nil {
 			continue
@@ -98,7 +100,7 @@ func fitParams(entries []frame.Entry, most frame.Params) frame.Params {
 	}
 	p.Scale = min(max(bits.Len64(uint64(novel))+3, patch.MinScale), most.Scale)
 	p.ParseScale = min(max(bits.Len64(uint64(tables)), frame.MinParseScale), most.ParseScale)
-	return p
+	return p, novel
 }
 
 // parseTables is about how much of a match finder a stream is worth. One that
