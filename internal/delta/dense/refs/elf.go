@@ -144,7 +144,7 @@ func (s *scanner) within(pos int, kind Kind, index uint32, offset uint64) {
 
 func (s *scanner) scanSection(sec *section) Class {
 	switch {
-	case sec.typ == elf.SHT_RELA: //nolint:misspell // ELF's name
+	case sec.typ == elf.SHT_RELA:
 		s.scanRelocations(sec)
 		return Relocations
 	case sec.typ == elf.SHT_SYMTAB || sec.typ == elf.SHT_DYNSYM:
