@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"go.podman.io/image/v5/docker/reference"
@@ -66,6 +67,10 @@ func (r *Repository) send(ctx context.Context, req request) (*http.Response, err
 		plain = true
 		resp, err = r.roundTrip(ctx, req, plain)
 	}
+	for try := 0; err == nil && try < maxStaleTokens && refusesToken(resp); try++ {
+		discard(resp)
+		resp, err = r.roundTrip(ctx, req, plain)
+	}
 	if err != nil {
 		return nil, r.transportError(ctx, err)
 	}
@@ -76,6 +81,18 @@ func (r *Repository) send(ctx context.Context, req request) (*http.Response, err
 		return nil, r.statusError(resp)
 	}
 	return resp, nil
+}
+
+// maxStaleTokens is how often a request is repeated with yet another token. The
+// auth client renews one only once, and requests side by side share it, so even
+// a fresh one may have run out by the time it is used.
+const maxStaleTokens = 4
+
+// refusesToken reports whether a token that was granted has been turned down,
+// for another reason than that it gives too little.
+func refusesToken(resp *http.Response) bool {
+	return resp.StatusCode == http.StatusUnauthorized && strings.HasPrefix(resp.Request.Header.Get("Authorization"), "Bearer ") &&
+		!strings.Contains(resp.Header.Get("WWW-Authenticate"), "insufficient_scope")
 }
 
 // mayBePlainHTTP reports whether a failure of HTTPS is one that a host

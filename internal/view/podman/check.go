@@ -189,7 +189,7 @@ func (v *storeView) dropFrom(id string) error {
 	p[id] = "" // also if its record is gone; and nothing below it matters here
 	for _, record := range all.Images {
 		if p.closure(record.TopLayer)[id] {
-			if _, err := v.DeleteImage(record.ID, true); err != nil {
+			if err := v.deleteImage(record.ID); err != nil {
 				return err
 			}
 		}

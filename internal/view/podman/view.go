@@ -144,7 +144,7 @@ func (v *storeView) Retain(ctx context.Context, wanted []*view.Image) (removed i
 	for _, record := range records {
 		if _, isWanted := names[record.ID]; !isWanted {
 			if !inUse[record.ID] {
-				_, err = v.DeleteImage(record.ID, true)
+				err = v.deleteImage(record.ID)
 			}
 			if !inUse[record.ID] && !errors.Is(err, storage.ErrImageUsedByContainer) {
 				if err != nil {
@@ -162,6 +162,15 @@ func (v *storeView) Retain(ctx context.Context, wanted []*view.Image) (removed i
 		}
 	}
 	return removed, v.sweep()
+}
+
+// deleteImage also removes an image whose layers are gone, as a removal on a
+// full disk can leave it. The library complains of them only after the record has gone.
+func (v *storeView) deleteImage(id string) error {
+	if _, err := v.DeleteImage(id, true); !errors.Is(err, storage.ErrLayerUnknown) {
+		return err
+	}
+	return nil
 }
 
 // sweep removes what an interrupted Add left: staged files, and layers that
