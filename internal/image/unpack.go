@@ -59,6 +59,7 @@ func (img *Image) Unpack(ctx context.Context, layers []Layer, scratch Scratch) (
 	task := progress.Start(ctx, "unpack "+img.String(), 0)
 	defer task.Done()
 	results, files := make([]Unpacked, len(layers)), make([][]io.Closer, len(layers))
+	var budget tree.Budget
 	err := EachLayer(ctx, layers, scratch.Workers(), func(ctx context.Context, i int, l Layer) error {
 		stream, err := img.OpenTar(ctx, l)
 		if err != nil {
@@ -73,18 +74,18 @@ func (img *Image) Unpack(ctx context.Context, layers []Layer, scratch Scratch) (
 		}
 		files[i] = append(files[i], spool)
 		results[i] = Unpacked{Layer: l, Tar: tree.Section{In: spool, Length: size}}
-		results[i].Entries, err = listEntries(ctx, results[i].Tar, scratch, func(c io.Closer) { files[i] = append(files[i], c) })
+		results[i].Entries, err = listEntries(ctx, results[i].Tar, &budget, scratch, func(c io.Closer) { files[i] = append(files[i], c) })
 		return err
 	})
 	img.closers = append(img.closers, slices.Concat(files...)...)
 	return results, err
 }
 
-func listEntries(ctx context.Context, tar tree.Section, scratch Scratch, keep func(io.Closer)) ([]tree.Entry, error) {
+func listEntries(ctx context.Context, tar tree.Section, budget *tree.Budget, scratch Scratch, keep func(io.Closer)) ([]tree.Entry, error) {
 	file := io.NewSectionReader(tar.In, 0, tar.Length)
 	in := bufio.NewReader(progress.Reader(ctx, nil, file))
 	scanner := tarscan.NewScanner(in, io.Discard)
-	return tree.ReadLayer(scanner, func(h tarscan.Header) (tree.Body, error) {
+	return budget.ReadLayer(scanner, func(h tarscan.Header) (tree.Body, error) {
 		if h.Sparse {
 			expanded, size, err := scratch.Spool(progress.Reader(ctx, nil, scanner))
 			if err != nil {
@@ -129,7 +130,11 @@ func (img *Image) Tree(ctx context.Context, scratch Scratch) (*tree.Tree, error)
 // Merge applies the image's layers, given the entries of each by diff_id.
 func (img *Image) Merge(entries map[digest.Digest][]tree.Entry) (*tree.Tree, error) {
 	layers, seen := make([]tree.Layer, len(img.Layers)), map[digest.Digest]bool{}
+	var budget tree.Budget // a layer counts each time that it is used
 	for i, l := range img.Layers {
+		if err := budget.Spend(entries[l.DiffID]...); err != nil {
+			return nil, err
+		}
 		layers[i] = tree.Layer{Name: l.String(), Entries: entries[l.DiffID]}
 		if seen[l.DiffID] {
 			layers[i] = layers[i].Again()

@@ -28,7 +28,7 @@ func (t *Txn) AddLayer(ctx context.Context, diffID digest.Digest, r io.Reader, d
 	var entries []tree.Entry
 	err := t.addStream(ctx, LayerStream(diffID), splitstream.Layer, func(w *objectWriter, stream *splitstream.Writer) (err error) {
 		scanner := tarscan.NewScanner(r, stream)
-		entries, err = tree.ReadLayer(scanner, func(h tarscan.Header) (tree.Body, error) {
+		entries, err = t.budget.ReadLayer(scanner, func(h tarscan.Header) (tree.Body, error) {
 			return w.putBody(ctx, h, scanner, stream, donor)
 		})
 		return err

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // Txn adds to the pool. What it is given waits in a staging directory, which
@@ -20,6 +21,7 @@ type Txn struct {
 	pool    *Pool
 	staging string
 	guard   *disk.Guard
+	budget  tree.Budget
 	// Distrust makes the transaction verify each object that the pool seems to
 	// have, and replace it if it is damaged. Set it before adding.
 	Distrust bool

@@ -15,7 +15,7 @@ import (
 
 // Limits, at what Linux allows or well above real use.
 const (
-	MaxEntries   = 10_000_000 // in a layer, and in a merged tree
+	MaxEntries   = 10_000_000 // in a tree, with the directories that layers only imply
 	MaxPath      = 4095       // bytes of a path or a symlink's target
 	MaxName      = 255        // bytes of a file's or an xattr's name
 	MaxDepth     = 1024
@@ -71,8 +71,13 @@ const xattrPrefix = "SCHILY.xattr."
 // ReadLayer lists the entries of a tar stream. For each regular file it calls
 // body, which may read the content from the scanner.
 func ReadLayer(s *tarscan.Scanner, body func(tarscan.Header) (Body, error)) ([]Entry, error) {
+	return new(Budget).ReadLayer(s, body)
+}
+
+// ReadLayer is the function of that name for one of several layers.
+func (b *Budget) ReadLayer(s *tarscan.Scanner, body func(tarscan.Header) (Body, error)) ([]Entry, error) {
 	var entries []Entry
-	for count := 0; ; count++ {
+	for {
 		h, err := s.Next()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is the stream's failure
 			return entries, nil
@@ -80,10 +85,12 @@ func ReadLayer(s *tarscan.Scanner, body func(tarscan.Header) (Body, error)) ([]E
 		if err != nil {
 			return nil, err
 		}
-		if count == MaxEntries {
-			return nil, fmt.Errorf("the layer exceeds the limit of %d entries", MaxEntries)
-		}
 		entry, ok, err := entryOf(h)
+		// As parts of a PAX header, they would keep all of it in memory.
+		entry.Path, entry.Link = strings.Clone(entry.Path), strings.Clone(entry.Link)
+		if err == nil {
+			err = b.Spend(entry)
+		}
 		if err == nil && h.IsFile() {
 			var content Body
 			if content, err = body(h); entry.Inode != nil {
@@ -167,7 +174,7 @@ func inodeOf(h tarscan.Header) (*Inode, error) {
 		if len(name) > MaxName || len(value) > MaxXattrSize {
 			return nil, fmt.Errorf("xattr %.64q exceeds the limit of %d bytes for a name and %d for a value", name, MaxName, MaxXattrSize)
 		}
-		n.Xattrs = append(n.Xattrs, Xattr{name, value})
+		n.Xattrs = append(n.Xattrs, Xattr{strings.Clone(name), strings.Clone(value)})
 	}
 	slices.SortFunc(n.Xattrs, func(a, b Xattr) int { return strings.Compare(a.Name, b.Name) })
 	return n, nil

@@ -31,6 +31,7 @@ const (
 	kill      = "kill"
 	powerCut  = "power-cut"
 	tinyTmp   = "tiny-tmp"
+	capped    = "capped" // step is the most megabytes that it may have
 )
 
 const (
@@ -50,6 +51,10 @@ func TestMain(tests *testing.M) {
 		for _, dir := range []string{"/tmp", "/var/tmp"} {
 			must(unix.Mount("tmpfs", dir, "tmpfs", 0, "size=4k,nr_inodes=8"))
 		}
+	}
+	if m.kind == capped { // past either cap, the process dies with another status than 1
+		must(unix.Setrlimit(unix.RLIMIT_DATA, &unix.Rlimit{Cur: uint64(m.step) << 20, Max: uint64(m.step) << 20}))
+		must(unix.Setrlimit(unix.RLIMIT_CPU, &unix.Rlimit{Cur: 60, Max: 60}))
 	}
 	var steps atomic.Int64
 	disk.InjectFaults(func(disk.Op, string) error {

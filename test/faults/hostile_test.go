@@ -1,0 +1,79 @@
+package faults
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	tk "github.com/sheaf/sheaf/internal/testkit"
+)
+
+// bomb is an image whose one layer is part, times over. The layer is refused
+// before its end, so its diff_id need not be right.
+func bomb(part []byte, times int) tk.Built {
+	return tk.Image{Layers: [][]byte{nil}, Compress: func([]byte) []byte { return bytes.Repeat(tk.Zstd(part), times) }}.Build()
+}
+
+func withoutEnd(entries ...tk.Entry) []byte {
+	data := tk.Tar(entries...)
+	return data[:len(data)-1024]
+}
+
+func TestLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
+	w := newWorld(t)
+	heavy := tk.File("heavy", "")
+	for i := range 15 {
+		heavy = heavy.Xattr(fmt.Sprint("user.", i), strings.Repeat("v", 65000))
+	}
+	paxOnly := withoutEnd(heavy)
+	paxOnly = paxOnly[:len(paxOnly)-512]
+
+	sparse, err := os.Create(w.dir + "/hole")
+	tk.Check(t, err)
+	tk.Check(t, sparse.Truncate(1<<40))
+	tk.Check(t, sparse.Close())
+	tk.Need(t, "tar")
+
+	var many []tk.Entry
+	for i := range 2000 {
+		many = append(many, tk.File(fmt.Sprint(i), ""))
+	}
+	repeated := tk.Image{Layers: [][]byte{tk.Tar(many...)}}.Build()
+	repeated.Manifest.Layers = slices.Repeat(repeated.Manifest.Layers, 4000)
+	config := v1.Image{RootFS: v1.RootFS{DiffIDs: slices.Repeat([]digest.Digest{repeated.DiffIDs[0]}, 4000)}}
+	repeated.Manifest.Config = repeated.Blobs.Add(v1.MediaTypeImageConfig, tk.JSON(config))
+	repeated.Descriptor = repeated.Blobs.Add(v1.MediaTypeImageManifest, tk.JSON(repeated.Manifest))
+
+	const small, large = 400, 2400 // megabytes of address space that can be written
+	for name, c := range map[string]struct {
+		image tk.Built
+		most  int64
+		want  string
+	}{
+		"endless headers":  {bomb(paxOnly, 10_000), small, "headers of one entry exceed the limit"},
+		"endless xattrs":   {bomb(withoutEnd(heavy), 10_000), large, "limit of 1 GiB"},
+		"a repeated layer": {repeated, large, "limit of 1 GiB"},
+		"a huge hole":      {bomb([]byte(tk.Run(t, "tar", "-cS", "-C", w.dir, "hole")), 1), small, "limit of 64 GiB"},
+		"a huge window": {
+			tk.Image{Layers: [][]byte{nil}, Compress: func([]byte) []byte { return []byte{0x28, 0xb5, 0x2f, 0xfd, 0, 28 << 3, 1, 0, 0} }}.Build(),
+			small, "limit of 512 MiB",
+		},
+		"a huge manifest": {tk.Image{Annotations: map[string]string{"a": strings.Repeat("a", 5<<20)}}.Build(), small, "limit of 4 MiB"},
+		"a huge config":   {tk.Image{Config: v1.ImageConfig{User: strings.Repeat("a", 17<<20)}}.Build(), small, "limit of 16 MiB"},
+		"too many layers": {tk.Image{Layers: make([][]byte, 4097), Compress: slices.Clone[[]byte]}.Build(), small, "limit of 4096"},
+	} {
+		o := w.run(mishap{kind: capped, step: c.most}, "-j 2 pull", c.image.WriteArchive(t, w.dir+"/hostile.tar"))
+		if o.code != 1 || !strings.Contains(o.stderr, c.want) {
+			t.Errorf("%s: status %d: %.500s", name, o.code, o.stderr)
+		}
+	}
+	if list := w.must("ls --json"); strings.TrimSpace(list) != "[]" {
+		t.Errorf("the store holds %s", list)
+	}
+}
