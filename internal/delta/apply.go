@@ -42,7 +42,7 @@ func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*i
 			return nil, nil
 		}
 		decoder, err = d.Format.Codec.NewDecoder(ctx, codec.DecodeJob{
-			Files: files, DiffIDs: c.diffs, Jobs: scratch.Workers(), TempDir: cmp.Or(scratch.Dir, "."),
+			Files: files, DiffIDs: c.diffs, Jobs: scratch.Workers(), TempDir: cmp.Or(scratch.Dir, "."), Reserve: scratch.Reserve,
 			Payloads: func(ctx context.Context, id digest.Digest) (*io.SectionReader, error) {
 				if !slices.Contains(c.diffs, id) {
 					return nil, fmt.Errorf("the delta is damaged: it has no payload for %s", image.Short(id))

@@ -95,6 +95,7 @@ type DecodeJob struct {
 	DiffIDs  []digest.Digest // those that have payloads, in the order of Encode
 	Jobs     int             // at least 1
 	TempDir  string          // on the destination's filesystem
+	Reserve  int64           // the free space to leave there; disk.DefaultReserve if 0
 }
 
 // A Decoder rebuilds layers: any of them, in any order, any number of times,

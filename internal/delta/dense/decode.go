@@ -1,6 +1,7 @@
 package dense
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -55,7 +56,7 @@ type spool struct {
 // NewDecoder implements codec.Codec.
 func (Codec) NewDecoder(ctx context.Context, job codec.DecodeJob) (codec.Decoder, error) {
 	d := &decoder{
-		DecodeJob: job, guard: disk.NewGuard(job.TempDir, disk.DefaultReserve),
+		DecodeJob: job, guard: disk.NewGuard(job.TempDir, cmp.Or(job.Reserve, disk.DefaultReserve)),
 		cores: semaphore.NewWeighted(int64(job.Jobs)), spools: map[frameID]*spool{},
 	}
 	d.ctx, d.stop = context.WithCancel(ctx)
