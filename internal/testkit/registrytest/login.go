@@ -106,12 +106,17 @@ const (
 	Auth   = "auth.json"
 	Policy = "policy.json"
 	Certs  = "certs.d"
+
+	storageConf = "storage.conf"
 )
 
 // NewMachine fills dir with a configuration that accepts every image and
-// knows no registry.
+// knows no registry, and gives podman a storage of its own.
 func NewMachine(dir string) (Machine, error) {
-	for name, text := range map[string]string{Conf: "", Auth: "{}", Policy: `{"default":[{"type":"insecureAcceptAnything"}]}`} {
+	for name, text := range map[string]string{
+		Conf: "", Auth: "{}", Policy: `{"default":[{"type":"insecureAcceptAnything"}]}`,
+		storageConf: fmt.Sprintf("[storage]\ndriver = \"overlay\"\ngraphroot = %q\nrunroot = %q\n", dir+"/podman", dir+"/podman-run"),
+	} {
 		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
 			return Machine{}, err
 		}
@@ -123,7 +128,7 @@ func NewMachine(dir string) (Machine, error) {
 func (m Machine) Env() []string {
 	files := map[string]string{
 		"CONTAINERS_REGISTRIES_CONF": Conf, "REGISTRY_AUTH_FILE": Auth,
-		"CONTAINERS_POLICY_JSON": Policy, "SHEAF_CERTS_DIR": Certs,
+		"CONTAINERS_POLICY_JSON": Policy, "SHEAF_CERTS_DIR": Certs, "CONTAINERS_STORAGE_CONF": storageConf,
 	}
 	var env []string
 	for _, name := range slices.Sorted(maps.Keys(files)) {
