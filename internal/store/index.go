@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -113,6 +114,9 @@ func (s *Store) readIndex() ([]Record, error) {
 	index, err := image.ParseIndex(raw)
 	if err != nil {
 		return nil, err
+	}
+	if index.Manifests == nil { // to take it for empty would let a prune remove everything
+		return nil, errors.New("it has no list of manifests")
 	}
 	var records []Record
 	position := map[digest.Digest]int{}

@@ -88,7 +88,10 @@ func TestAnUnreadableRootStopsPrune(t *testing.T) {
 			flip(t, st.Path("composefs/streams", string(pool.LayerStream(img.Layers[0].DiffID))))
 		},
 		"index": func(st *store.Store, _ *store.PruneOptions) { tk.Check(t, os.Truncate(st.Path("index.json"), 40)) },
-		"pin":   func(_ *store.Store, opts *store.PruneOptions) { opts.Pins = pinning(imageOf(t)) },
+		"index without its list": func(st *store.Store, _ *store.PruneOptions) {
+			tk.Check(t, os.WriteFile(st.Path("index.json"), []byte(`{"schemaVersion":2}`), 0o644))
+		},
+		"pin": func(_ *store.Store, opts *store.PruneOptions) { opts.Pins = pinning(imageOf(t)) },
 		"pins": func(_ *store.Store, opts *store.PruneOptions) {
 			opts.Pins = func(context.Context) ([]store.Pin, error) { return nil, errors.New("unreadable") }
 		},
