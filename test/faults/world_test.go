@@ -2,7 +2,7 @@ package faults
 
 import (
 	"bytes"
-	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -15,7 +15,6 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -93,6 +92,10 @@ func (w *world) run(m mishap, args ...string) outcome {
 	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(strings.Join(args, " "), "STORE", w.store))...)
 	var stdout, stderr strings.Builder
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = w.dir, &stdout, &stderr, w.attr
+	if m.kind == kill && os.Geteuid() == 0 {
+		// podman's library mounts for a moment to probe the kernel. Those mounts must die with it.
+		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	}
 	cmd.Env = append(slices.Clone(w.env), "SHEAF_STORE="+w.store, mishapVariable+"="+m.String())
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return outcome{code: 127, stderr: err.Error()}
@@ -120,13 +123,26 @@ func (w *world) wantWhole() {
 	w.wantContent()
 }
 
+// wantContent reads the store itself, which is quicker than a process for each image.
 func (w *world) wantContent() {
 	w.t.Helper()
-	var images []engine.Summary
-	tk.Check(w.t, json.Unmarshal([]byte(w.must("ls --json")), &images))
-	for _, img := range images {
-		if got := digest.FromString(w.must("export -o -", string(img.Digest))); got != w.exports[img.Digest] {
-			w.t.Fatalf("image %s %q has the wrong content", img.Digest, img.Names)
+	ctx := w.t.Context()
+	st, err := store.Open(ctx, w.store, store.Options{})
+	if errors.Is(err, store.ErrNoStore) {
+		return
+	}
+	tk.Check(w.t, err)
+	defer st.Close()
+	records, err := st.Records()
+	tk.Check(w.t, err)
+	for _, r := range records {
+		img, err := st.Load(ctx, r)
+		tk.Check(w.t, err)
+		files, err := st.Tree(ctx, img)
+		tk.Check(w.t, err)
+		export := digest.SHA256.Digester()
+		if tk.Check(w.t, files.WriteTar(ctx, export.Hash())); export.Digest() != w.exports[r.Digest()] {
+			w.t.Fatalf("image %s has the wrong content", r)
 		}
 	}
 }
