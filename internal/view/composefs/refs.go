@@ -52,6 +52,18 @@ func (r ref) write(p *pool.Pool) error {
 	return disk.ReplaceSymlink("../../"+r.image.String(), refPath(p, r.id, r.rules))
 }
 
+// pendingSuffix marks a ref whose image may not be stored yet. It leads a prune
+// to the link all the same, and promises nothing that fsck could find missing.
+const pendingSuffix = ".new"
+
+// finish makes a pending ref the one for rules, durably.
+func (r ref) finish(p *pool.Pool, rules Rules) error {
+	if err := disk.Rename(refPath(p, r.id, r.rules), refPath(p, r.id, rules)); err != nil {
+		return err
+	}
+	return disk.SyncDir(refsDir(p))
+}
+
 // readRefs lists the refs, and the paths of whatever else is among them: what
 // a crash left, or damage.
 func readRefs(p *pool.Pool) (refs []ref, junk []string, err error) {

@@ -36,11 +36,15 @@ func Put(ctx context.Context, s *store.Store, img *image.Image, rules Rules, b *
 
 func put(ctx context.Context, s *store.Store, img *image.Image, rules Rules, b *Built) (sealed bool, err error) {
 	if checkStored(ctx, s, img, rules, b.Digest) != nil {
-		if err := (ref{img.ID(), rules, b.Digest}).write(s.Pool()); err != nil {
+		pending := ref{img.ID(), rules + pendingSuffix, b.Digest}
+		if err := pending.write(s.Pool()); err != nil {
 			return false, err
 		}
 		// This syncs the filesystem, and so the ref, before it links the image.
 		if _, err := s.AddComposefsImage(ctx, bytes.NewReader(b.Bytes), int64(len(b.Bytes))); err != nil {
+			return false, err
+		}
+		if err := pending.finish(s.Pool(), rules); err != nil {
 			return false, err
 		}
 	}
