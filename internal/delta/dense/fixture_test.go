@@ -65,7 +65,9 @@ func (m made) size() int { return len(slices.Concat(m.payloads...)) }
 // encode fills in the old files and the layers of job, and runs it.
 func encode(t testkit.Fataler, job codec.EncodeJob, old files, layers ...[]byte) made {
 	t.Helper()
-	job.Files, job.Jobs = old, max(job.Jobs, 1)
+	if job.Jobs = max(job.Jobs, 1); job.Files == nil {
+		job.Files = old
+	}
 	for _, name := range slices.Sorted(maps.Keys(old)) {
 		if len(old[name]) > 0 {
 			job.Old = append(job.Old, codec.OldFile{Path: name, Names: []string{name}, Size: int64(len(old[name]))})

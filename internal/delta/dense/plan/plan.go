@@ -9,12 +9,14 @@ import (
 	"io"
 	"math/bits"
 	"slices"
+	"sync"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
 // A Planner plans the frames of one job. It is safe for concurrent use.
@@ -24,6 +26,9 @@ type Planner struct {
 	catalog *catalog.Catalog
 	inputs  frame.Inputs // with every frame, by its position
 	memory  int64
+
+	mu      sync.Mutex
+	surveys map[*catalog.Unit]func() (*match.Survey, error) // of large old units
 }
 
 // New reads both images and cuts the layers into frames, each of which will
@@ -33,7 +38,7 @@ func New(ctx context.Context, job codec.EncodeJob, memory int64) (*Planner, erro
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{catalog: c, inputs: frame.Inputs{Files: job.Files}, memory: memory}
+	p := &Planner{catalog: c, inputs: frame.Inputs{Files: job.Files}, memory: memory, surveys: map[*catalog.Unit]func() (*match.Survey, error){}}
 	p.cut(job.Layers)
 	for _, f := range p.Frames {
 		p.inputs.Frames = append(p.inputs.Frames, io.NewSectionReader(job.Layers[f.Layer].Tar, f.Offset, f.Size))

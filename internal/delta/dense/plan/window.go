@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
@@ -53,8 +54,43 @@ func (w *worker) surveyFor(ctx context.Context, u *catalog.Unit) error {
 	if s.file, err = w.inputs.Files.Open(s.path); err != nil {
 		return fmt.Errorf("open old file %q: %w", s.path, err)
 	}
-	s.Survey, err = match.NewSurvey(ctx, []match.File{io.NewSectionReader(s.file, s.offset, old.Size)}, match.Options{})
+	read := func(file io.ReaderAt) (*match.Survey, error) {
+		return match.NewSurvey(ctx, []match.File{io.NewSectionReader(file, s.offset, old.Size)}, match.Options{})
+	}
+	if old.Size <= sharedSurveySize {
+		s.Survey, err = read(s.file)
+		return err
+	}
+	w.mu.Lock()
+	shared := w.surveys[old]
+	if shared == nil {
+		file := reopening{w.inputs.Files, s.path}
+		shared = sync.OnceValues(func() (*match.Survey, error) { return read(file) })
+		w.surveys[old] = shared
+	}
+	w.mu.Unlock()
+	s.Survey, err = shared()
 	return err
+}
+
+// An old version over sharedSurveySize is surveyed once for all frames, or the
+// time would grow with the square of its size. Such a survey holds only anchors.
+// A smaller one holds the whole file, and so goes with its frame.
+var sharedSurveySize = 4 * match.Options{}.WindowLen()
+
+// reopening reads an old file without keeping it open, so nobody has to close it.
+type reopening struct {
+	files codec.Files
+	path  string
+}
+
+func (r reopening) ReadAt(p []byte, offset int64) (int, error) {
+	f, err := r.files.Open(r.path)
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	return f.ReadAt(p, offset)
 }
 
 // window returns a recipe that always fits: a patch from as much of the old
