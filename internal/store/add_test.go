@@ -218,12 +218,16 @@ func TestNothingGetsANameBeforeItIsDurable(t *testing.T) {
 }
 
 func TestABombStopsAtTheReserve(t *testing.T) {
+	skipIfShort(t)
 	fs := tk.LoopFS(t, "ext4", 48<<20)
 	st, err := store.Open(t.Context(), fs.Dir+"/store", store.Options{Create: true, Reserve: 16 << 20})
 	tk.Check(t, err)
 	defer st.Close()
+	var mu sync.Mutex
 	least := int64(1 << 62)
 	defer disk.InjectFaults(func(disk.Op, string) error {
+		mu.Lock()
+		defer mu.Unlock()
 		free, _ := disk.FreeSpace(fs.Dir)
 		least = min(least, free)
 		return nil

@@ -32,6 +32,14 @@ func fastDir(t testing.TB) string {
 	return dir
 }
 
+// skipIfShort spares the race detector a test that is large and has no more
+// goroutines than the others.
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too large for -short")
+	}
+}
+
 func newStore(t testing.TB) *store.Store { return openStore(t, fastDir(t)) }
 
 func openStore(t testing.TB, dir string) *store.Store {

@@ -147,6 +147,7 @@ func TestMergedTrees(t *testing.T) {
 }
 
 func TestEveryFormatOfGNUTarGivesTheSameTree(t *testing.T) {
+	skipIfShort(t)
 	tk.Need(t, "tar")
 	dir := t.TempDir()
 	holes := make([]byte, 3<<20)
@@ -184,6 +185,7 @@ func TestEveryFormatOfGNUTarGivesTheSameTree(t *testing.T) {
 }
 
 func TestManyLayersAreFetchedOnceEach(t *testing.T) {
+	skipIfShort(t)
 	var layers [][]byte
 	for i := range 300 {
 		layers = append(layers, layer(tk.File("last", fmt.Sprint(i%150)), tk.File(fmt.Sprint(i%150), "")))
@@ -198,6 +200,7 @@ func TestManyLayersAreFetchedOnceEach(t *testing.T) {
 }
 
 func TestIdenticalFilesBeyondTheLinkLimit(t *testing.T) {
+	skipIfShort(t)
 	entries := make([]tk.Entry, 66_000) // ext4 allows 65,000 links
 	for i := range entries {
 		entries[i] = tk.File(fmt.Sprint(i), bytes.Repeat([]byte("x"), min(i%100, 1)*100))

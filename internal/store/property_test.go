@@ -43,6 +43,7 @@ var anyTar = rapid.Custom(func(t *rapid.T) []byte {
 })
 
 func TestAnyTarReplaysExactly(t *testing.T) {
+	skipIfShort(t)
 	st := newStore(t)
 	rapid.Check(t, func(t *rapid.T) {
 		data := anyTar.Draw(t, "tar")
@@ -159,6 +160,7 @@ func describeDir(t *testing.T, root string) string {
 }
 
 func TestExportedTreeMatchesUmoci(t *testing.T) {
+	skipIfShort(t)
 	tk.NeedRoot(t)
 	tk.Need(t, "umoci", "tar")
 	dir := t.TempDir()
