@@ -59,7 +59,9 @@ func NewReader(file io.ReaderAt, size int64) (*Reader, error) {
 
 	var bad bool
 	section := func(s span) *io.SectionReader {
-		bad = bad || s.start > s.end || s.end > uint64(size)
+		if s.start > s.end || s.end > uint64(size) {
+			bad, s = true, span{}
+		}
 		return io.NewSectionReader(file, int64(s.start), int64(s.end-s.start))
 	}
 	var info [infoSize]byte
