@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -92,13 +93,21 @@ func (w *world) run(m mishap, args ...string) outcome {
 	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(strings.Join(args, " "), "STORE", w.store))...)
 	var stdout, stderr strings.Builder
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = w.dir, &stdout, &stderr, w.attr
-	if m.kind == kill && os.Geteuid() == 0 {
-		// podman's library mounts for a moment to probe the kernel. Those mounts must die with it.
-		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	// podman's library mounts and forks for a moment to probe the kernel. What a
+	// kill leaves of that must go too, as it would with a service's whole cgroup.
+	dies := m.kind == kill || m.kind == powerCut
+	if dies {
+		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, 2*time.Second
+		if m.kind == kill && os.Geteuid() == 0 {
+			cmd.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS
+		}
 	}
 	cmd.Env = append(slices.Clone(w.env), "SHEAF_STORE="+w.store, mishapVariable+"="+m.String())
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return outcome{code: 127, stderr: err.Error()}
+	}
+	if dies {
+		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
 	}
 	return outcome{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
 }
