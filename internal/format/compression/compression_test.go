@@ -2,12 +2,17 @@ package compression_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"io"
 	"os/exec"
 	"slices"
+	"strings"
 	"testing"
 	"testing/iotest"
+
+	"github.com/ulikunitz/xz"
 
 	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -57,6 +62,7 @@ func TestPaddingAndLookalikes(t *testing.T) {
 	lookalike := testkit.Tar(testkit.File("BZh91AY&SY", "x"))
 	for name, c := range map[string]struct{ in, want []byte }{
 		"gzip padded to a record": {append(testkit.Gzip([]byte("x")), make([]byte, 10240)...), []byte("x")},
+		"xz padded to a record":   {append(filter(t, []byte("x"), "xz"), make([]byte, 10240)...), []byte("x")},
 		"tar with a magic name":   {lookalike, lookalike},
 		"nothing":                 {nil, nil},
 	} {
@@ -72,10 +78,14 @@ func TestWindowLimit(t *testing.T) {
 	// The header of a zstd frame with a 2 GiB window, and its last, empty block.
 	_, err := decompress(bytes.NewReader([]byte{0x28, 0xb5, 0x2f, 0xfd, 0, 21 << 3, 1, 0, 0}))
 	testkit.WantError(t, err, "limit of 512 MiB")
-	huge := filter(t, []byte("x"), "xz", "--threads=1")
-	huge[16] = 39 // the dictionary size of the first block
-	_, err = decompress(bytes.NewReader(huge))
-	testkit.WantError(t, err, "limit of 512 MiB")
+	small := filter(t, []byte("x"), "xz", "--threads=1")
+	huge := slices.Clone(small)
+	huge[16] = 39 // the dictionary size, in a block header that ends with its checksum
+	binary.LittleEndian.PutUint32(huge[20:], crc32.ChecksumIEEE(huge[12:20]))
+	for _, stream := range [][]byte{huge, slices.Concat(small, huge)} {
+		_, err = decompress(bytes.NewReader(stream))
+		testkit.WantError(t, err, "limit of 512 MiB")
+	}
 }
 
 func TestGzipDoesNotDependOnJobs(t *testing.T) {
@@ -89,4 +99,45 @@ func TestGzipDoesNotDependOnJobs(t *testing.T) {
 	if !bytes.Equal(outputs[0].Bytes(), outputs[1].Bytes()) || !bytes.Equal(filter(t, outputs[0].Bytes(), "gzip", "-d"), data) {
 		t.Fatal("the outputs differ, or gzip reads something else")
 	}
+}
+
+func TestXZAsItsEncodersWriteIt(t *testing.T) {
+	data := slices.Concat(testkit.Prose(1, 300_000), testkit.Noise(1, 200_000), make([]byte, 3<<20))
+	var byLibrary bytes.Buffer
+	w, err := xz.WriterConfig{BlockSize: 250_000}.NewWriter(&byLibrary)
+	testkit.Check(t, err)
+	_, err = w.Write(data)
+	testkit.Check(t, errors.Join(err, w.Close()))
+	streams := map[string][]byte{"ulikunitz/xz": byLibrary.Bytes()}
+	for _, args := range []string{"-0 -C none", "-C sha256 -T2 --block-size=100KiB", "-C crc32 --lzma2=dict=4KiB,lc=0,lp=4,pb=4", "--lzma2=preset=1,dict=128MiB"} {
+		streams[args] = filter(t, data, "xz", strings.Fields(args)...)
+	}
+	for name, stream := range streams {
+		if got, err := decompress(bytes.NewReader(stream)); err != nil || !bytes.Equal(got, data) {
+			t.Errorf("%s: got %d bytes, %v", name, len(got), err)
+		}
+	}
+}
+
+// FuzzReader demands that how the input is cut into reads changes nothing.
+func FuzzReader(f *testing.F) {
+	text := testkit.Prose(1, 200)
+	var packed bytes.Buffer
+	w, err := xz.WriterConfig{DictCap: 4096, NoCheckSum: true, BlockSize: 120}.NewWriter(&packed)
+	testkit.Check(f, err)
+	_, err = w.Write(text)
+	testkit.Check(f, errors.Join(err, w.Close()))
+	for _, stream := range [][]byte{testkit.Gzip(text), packed.Bytes()} {
+		f.Add(slices.Concat(stream, make([]byte, 4), stream))
+	}
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		if kind := compression.Detect(stream); kind == compression.Zstd || kind == compression.Bzip2 {
+			return // these go straight to their libraries
+		}
+		whole, wholeErr := decompress(bytes.NewReader(stream))
+		pieces, piecesErr := decompress(iotest.OneByteReader(bytes.NewReader(stream)))
+		if (wholeErr == nil) != (piecesErr == nil) || wholeErr == nil && !bytes.Equal(whole, pieces) {
+			t.Fatalf("whole, it gives %d bytes and %v; in pieces, %d and %v", len(whole), wholeErr, len(pieces), piecesErr)
+		}
+	})
 }

@@ -12,7 +12,8 @@ import (
 	"strconv"
 
 	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
+
+	"github.com/sheaf/sheaf/internal/format/lz/xz"
 )
 
 // Kind is a compression format.
@@ -90,9 +91,8 @@ func NewReader(r io.Reader) (io.ReadCloser, Kind, error) {
 			d.r, d.close = z, z.Close
 		}
 	case XZ:
-		if err = checkXZWindow(head); err == nil {
-			d.r, err = xz.NewReader(in)
-		}
+		x := newXZReader(in)
+		d.r, d.close = x, x.stop
 	case Bzip2:
 		d.r = bzip2.NewReader(in)
 	}
@@ -100,23 +100,6 @@ func NewReader(r io.Reader) (io.ReadCloser, Kind, error) {
 		return nil, d.kind, d.explain(err)
 	}
 	return d, d.kind, nil
-}
-
-// checkXZWindow reads the dictionary size of the first block. The decoder
-// knows no limit, and touches no more of a dictionary than the data fills.
-func checkXZWindow(head []byte) error {
-	const streamHeader = 12
-	if len(head) <= streamHeader {
-		return nil
-	}
-	block := head[streamHeader:min(len(head), streamHeader+4*int(head[streamHeader]))]
-	// The last filter is LZMA2 (0x21) with one byte of properties, then padding.
-	if block = bytes.TrimRight(block, "\x00"); len(block) >= 3 && bytes.HasSuffix(block[:len(block)-1], []byte{0x21, 1}) {
-		if bits := block[len(block)-1]; bits > 40 || int64(2|bits&1)<<(bits/2+11) > MaxWindow {
-			return errWindow
-		}
-	}
-	return nil
 }
 
 // decoder tells damaged data from a failure to read it.
@@ -139,9 +122,9 @@ func (d *decoder) explain(err error) error {
 	switch {
 	case d.source.err != nil:
 		return d.source.err
-	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.EOF):
+	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.EOF), errors.Is(err, xz.ErrTruncated):
 		return fmt.Errorf("the %s data is truncated", d.kind)
-	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded), errors.Is(err, errWindow):
+	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded), errors.Is(err, xz.ErrDictionary):
 		return fmt.Errorf("read %s data: %w", d.kind, errWindow)
 	}
 	return fmt.Errorf("the %s data is damaged: %w", d.kind, err)

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash"
 	"hash/crc32"
 	"hash/crc64"
@@ -21,11 +22,41 @@ const (
 	slideEvery = 8 << 20
 )
 
+var (
+	// ErrDictionary means that a block asks for more memory than is allowed.
+	ErrDictionary = lz.Invalid("dictionary over the limit")
+	// ErrTruncated means that the input ends inside a stream.
+	ErrTruncated = lz.Invalid("truncated")
+)
+
 // Decompress writes out the one xz stream in r, holding no more of it than its
 // dictionary. Unlike Open, it takes no branch filters. What it wrote before an
 // error has not been checked.
 func Decompress(w io.Writer, r io.Reader) error {
-	s := streamReader{in: bufio.NewReaderSize(r, 2*maxChunkPacked)}
+	s := streamReader{in: bufio.NewReaderSize(r, 2*maxChunkPacked), maxDictionary: MaxDictionary}
+	return s.readStream(w)
+}
+
+// DecompressAll is Decompress for a file: any number of streams, each of which
+// zeros may follow, with dictionaries of up to maxDictionary bytes.
+func DecompressAll(w io.Writer, r io.Reader, maxDictionary int) error {
+	in := bufio.NewReaderSize(r, 2*maxChunkPacked)
+	for {
+		s := streamReader{in: in, maxDictionary: maxDictionary}
+		err := s.readStream(w)
+		for next := byte(0); err == nil && next == 0; {
+			if next, err = in.ReadByte(); errors.Is(err, io.EOF) {
+				return nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+		_ = in.UnreadByte() // it was just read
+	}
+}
+
+func (s *streamReader) readStream(w io.Writer) error {
 	head := s.take(len(checkNone.streamHeader()))
 	head.Expect([]byte(magic), "no xz magic")
 	s.check = readCheck(head)
@@ -53,15 +84,16 @@ func Decompress(w io.Writer, r io.Reader) error {
 
 type streamReader struct {
 	index
-	in    *bufio.Reader
-	taken int
+	in            *bufio.Reader
+	maxDictionary int
+	taken         int
 }
 
 // take returns the next n bytes, which are valid until the next call.
 func (s *streamReader) take(n int) *lz.Reader {
 	p, err := s.in.Peek(n)
 	if errors.Is(err, io.EOF) {
-		err = lz.Invalid("truncated")
+		err = ErrTruncated
 	}
 	if err != nil {
 		return &lz.Reader{Err: err}
@@ -79,7 +111,7 @@ func (s *streamReader) expect(want []byte, cause string) error {
 
 func (s *streamReader) readBlock(w io.Writer, headerSize int) error {
 	s.taken = 0
-	dictionary, err := dictionaryOf(s.take(headerSize))
+	dictionary, err := s.dictionaryOf(s.take(headerSize))
 	if err != nil {
 		return err
 	}
@@ -110,7 +142,7 @@ func (c check) newHash() hash.Hash {
 }
 
 // dictionaryOf reads a block header. The sizes that it may state are in the index too.
-func dictionaryOf(h *lz.Reader) (int, error) {
+func (s *streamReader) dictionaryOf(h *lz.Reader) (int, error) {
 	if n := len(h.Rest) - 4; h.Err == nil && string(checkCRC32.sum(h.Rest[:n])) != string(h.Rest[n:]) {
 		h.Fail("bad block header")
 	}
@@ -127,10 +159,10 @@ func dictionaryOf(h *lz.Reader) (int, error) {
 		return 0, h.Err
 	}
 	code := min(b.filters[len(b.filters)-1], 40)
-	if size := int(2|code&1) << (code/2 + 11); size <= MaxDictionary {
+	if size := int(2|code&1) << (code/2 + 11); size <= s.maxDictionary {
 		return size, nil
 	}
-	return 0, lz.Invalid("dictionary over the limit of %d MiB", MaxDictionary>>20)
+	return 0, fmt.Errorf("%w of %d MiB", ErrDictionary, s.maxDictionary>>20)
 }
 
 func (s *streamReader) readChunks(w io.Writer, dictionary int) (total int, err error) {
