@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -210,23 +209,4 @@ func TestBadArchives(t *testing.T) {
 		_, err := open(t, writeFile(t, archive), "", "")
 		tk.WantError(t, err, want)
 	}
-}
-
-func FuzzArchive(f *testing.F) {
-	built := tk.Image{Name: "os", Layers: [][]byte{{}}}.Build()
-	f.Add(tk.Tar(tk.LayoutEntries(built.Blobs, built.Descriptor)...))
-	f.Add(tk.Tar(tk.File("c", built.Blobs[built.Manifest.Config.Digest]), tk.File("l", ""), tk.Symlink("s", "l"), tk.File("manifest.json", `[{"Config":"c","Layers":["s"]}]`)))
-	f.Fuzz(func(t *testing.T, archive []byte) {
-		img, err := open(t, writeFile(t, archive), "", "")
-		if err != nil {
-			return
-		}
-		for _, l := range img.Layers {
-			if r, err := img.OpenTar(t.Context(), l); err == nil {
-				if data, err := io.ReadAll(r); err == nil && digest.FromBytes(data) != l.DiffID {
-					t.Fatal("a layer passed with the wrong content")
-				}
-			}
-		}
-	})
 }

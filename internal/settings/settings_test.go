@@ -61,3 +61,20 @@ func TestSizes(t *testing.T) {
 		testkit.WantError(t, new(settings.Size).Set(text), "size")
 	}
 }
+
+func FuzzLoad(f *testing.F) {
+	f.Add("jobs = 2\nmin-free-space = \"1.5 GiB\"\nlimit-rate = 500\n[install.storage]\nunified = 'enabled'\n")
+	dir := f.TempDir()
+	f.Fuzz(func(t *testing.T, text string) {
+		testkit.Check(t, os.WriteFile(dir+"/sheaf.toml", []byte(text), 0o644))
+		s, err := settings.Load(nil, dir)
+		if err != nil {
+			testkit.WantError(t, err, "sheaf.toml")
+			return
+		}
+		var again settings.Size
+		if s.Install.Storage.Unified.String() == "" || s.LimitRate < 0 || s.MinFreeSpace < 1<<50 && (again.Set(s.MinFreeSpace.String()) != nil || again != s.MinFreeSpace) {
+			t.Fatalf("%q gives %+v", text, s)
+		}
+	})
+}

@@ -43,7 +43,7 @@ func goXZ(t *testing.T, data []byte) []byte {
 	return b.Bytes()
 }
 
-func (f files) cpio(t *testing.T) []byte {
+func (f files) cpio(t testkit.Fataler) []byte {
 	var b bytes.Buffer
 	w := cpio.NewWriter(&b)
 	for _, name := range slices.Sorted(maps.Keys(f)) {

@@ -96,13 +96,30 @@ func TestFlippedBits(t *testing.T) {
 	}
 }
 
+// smallUpdate has each kind of recipe in few bytes, so that a fuzzer gets through many.
+func smallUpdate(t testkit.Fataler) (old, next files) {
+	text := testkit.Prose(1, 900)
+	archive := func(member []byte) []byte { return testkit.Zstd(files{"m.gz": testkit.Gzip(member)}.cpio(t)) }
+	return files{"same": text[:99], "text": text[:300], "initrd": archive(text)},
+		files{"moved": text[:99], "text": edited(text[:300]), "initrd": archive(edited(text))}
+}
+
 func FuzzDecode(f *testing.F) {
-	m, old := golden(f)
-	for layer, payload := range m.payloads {
-		f.Add(uint8(layer), payload)
-	}
+	old, next := smallUpdate(f)
 	dir := f.TempDir()
-	f.Fuzz(func(t *testing.T, layer uint8, payload []byte) {
-		tryDamaged(t, m, old, dir, int(layer)%len(m.payloads), payload)
+	m := encode(f, codec.EncodeJob{TempDir: dir}, old, next.tar())
+	f.Add(m.payloads[0])
+	f.Fuzz(func(t *testing.T, payload []byte) { tryDamaged(t, m, old, dir, 0, payload) })
+}
+
+// FuzzRoundTrip has the encoder open whatever a file may hold.
+func FuzzRoundTrip(f *testing.F) {
+	old, next := smallUpdate(f)
+	f.Add(old["initrd"], next["initrd"])
+	f.Add(files{"a": old["text"]}.cpio(f), append([]byte("PK\x03\x04"), testkit.Gzip(next["text"])...))
+	dir := f.TempDir()
+	f.Fuzz(func(t *testing.T, before, after []byte) {
+		old := files{"f": before}
+		testkit.Check(t, encode(t, codec.EncodeJob{TempDir: dir}, old, files{"f": after}.tar()).apply(t, old, dir))
 	})
 }

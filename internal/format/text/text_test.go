@@ -1,7 +1,9 @@
 package text_test
 
 import (
+	"bytes"
 	"testing"
+	"unicode/utf8"
 
 	"github.com/sheaf/sheaf/internal/format/text"
 )
@@ -20,4 +22,16 @@ func TestEscapeKeepsNamesApart(t *testing.T) {
 			t.Errorf("%q became %q, want %q", in, got, want)
 		}
 	}
+}
+
+func FuzzText(f *testing.F) {
+	f.Add("\xff\xfe\xe9\x00\r\x00\n\x00", `a\xff`)
+	f.Fuzz(func(t *testing.T, a, b string) {
+		if normal := text.Normalize([]byte(a)); bytes.ContainsRune(normal, '\r') {
+			t.Errorf("%q became %q", a, normal)
+		}
+		if escaped := text.Escape(a); !utf8.ValidString(escaped) || a != b && escaped == text.Escape(b) {
+			t.Errorf("%q and %q are escaped as %q and %q", a, b, escaped, text.Escape(b))
+		}
+	})
 }

@@ -2,8 +2,12 @@ package registry
 
 import (
 	"fmt"
+	"io"
+	"net/http"
+	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -87,4 +91,27 @@ mirror = [{location = "inside.test"}]
 		_, _, err := client.Destination(text)
 		testkit.WantError(t, err, want)
 	}
+}
+
+func FuzzAnswerHeaders(f *testing.F) {
+	f.Add("bytes 4-9/10", `</v2/a/referrers/x?n=1>; rel="next"`, "120")
+	f.Add("bytes 0-9/10", "<//other.test/>", "Fri, 31 Dec 2100 23:59:59 GMT")
+	request := &http.Request{URL: &url.URL{Scheme: "https", Host: "r.test", Path: "/v2/"}}
+	f.Fuzz(func(t *testing.T, contentRange, link, wait string) {
+		resp := &http.Response{
+			StatusCode: http.StatusPartialContent, Request: request, Body: io.NopCloser(strings.NewReader("0123456789")),
+			Header: http.Header{"Content-Range": {contentRange}, "Link": {link}, "Retry-After": {wait}},
+		}
+		if next := nextPage(resp); next != nil && next.Host != request.URL.Host {
+			t.Errorf("%q leads to %s", link, next)
+		}
+		if pause := retryAfter(resp.Header, time.Unix(0, 0)); pause < 0 {
+			t.Errorf("%q asks for %s", wait, pause)
+		}
+		if d := (&download{repo: &Repository{}, offset: 4, end: 10}); d.position(resp, true) == nil {
+			if rest, _ := io.ReadAll(resp.Body); len(rest) < 6 {
+				t.Errorf("%q skips past the offset", contentRange)
+			}
+		}
+	})
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"debug/elf"
+	"errors"
 	"slices"
 	"testing"
 
@@ -116,6 +117,29 @@ func TestFiltersReverse(t *testing.T) {
 			if filter(class, part, target[:from], from, phase, false); !bytes.Equal(part, target[from:]) {
 				t.Fatalf("class %d: got %x", class, part)
 			}
+		}
+	})
+}
+
+// FuzzDecode reaches the models of references with less work than a whole payload takes.
+func FuzzDecode(f *testing.F) {
+	var sources []Source
+	for i, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
+		p := testkit.Program{Machine: machine, Functions: 6, Object: i == 0}
+		sources = append(sources, scanned(p.Build()))
+		p.Patched = true
+		target := p.Build()
+		plan, err := NewPlan(f.Context(), target, sources)
+		testkit.Check(f, err)
+		s := Streams{rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder()}
+		testkit.Check(f, NewModel(s, MinScale).Code(f.Context(), target, nil, sources, plan))
+		f.Add(s.Control.Finish(), s.Refs.Finish(), s.Diff.Finish(), s.New.Finish(), uint16(len(target)), uint8(len(plan.Runs)))
+	}
+	f.Fuzz(func(t *testing.T, control, references, diff, fresh []byte, size uint16, runs uint8) {
+		s := Streams{rangecode.NewDecoder(control), rangecode.NewDecoder(references), rangecode.NewDecoder(diff), rangecode.NewDecoder(fresh)}
+		err := NewModel(s, MinScale).Code(t.Context(), make([]byte, size), nil, sources, Plan{Runs: make([]Run, runs)})
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			t.Fatalf("an error that does not name the damage: %v", err)
 		}
 	})
 }

@@ -211,8 +211,13 @@ func TestGolden(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	var pairs [][2]*lz.Stream
+	plain := lztest.Sample(5, 1500)
 	for i, ext := range []string{"gz", "xz", "zst", "lz4"} {
-		pair, _ := goldenPair(f, ext)
+		var pair [2]*lz.Stream
+		for version, plain := range [][]byte{plain, edit(plain)} {
+			packed := lztest.Run(f, goldenCommands[ext], plain)
+			pair[version] = open(f, family.Sniff(packed), packed)
+		}
 		pairs = append(pairs, pair)
 		f.Add(newLink(0).send(f, pair[1], align(pair[0], pair[1])), uint8(i), true)
 		f.Add(newLink(0).send(f, pair[1], nil), uint8(i), false)
@@ -223,13 +228,13 @@ func FuzzDecode(f *testing.F) {
 		if aligned {
 			spans = align(pair[0], pair[1])
 		}
-		s, err := predict.New(0).Decode(t.Context(), data, pair[1].Plain, spans, 16_000)
+		s, err := predict.New(0).Decode(t.Context(), data, pair[1].Plain, spans, 1500)
 		if err != nil {
 			return
 		}
 		// A decoded stream may guide the next, which relies on this.
 		testkit.Check(t, s.Check(s.Family))
-		if out, _ := family.Write(s, 9000); len(out) > 9000 {
+		if out, _ := family.Write(s, 900); len(out) > 900 {
 			t.Fatalf("wrote %d bytes", len(out))
 		}
 	})
