@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"io"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -35,7 +34,7 @@ always gives the same bytes.`,
 			return report(a, result, func(io.Writer) {})
 		}),
 	}
-	formats := append([]string{"tar"}, slices.DeleteFunc(engine.ExportFormats(), func(f string) bool { return f == "tar" })...)
+	formats := engine.ExportFormats()
 	cmd.Flags().Var(choice(&format, formats...), "format", "write this format: "+strings.Join(formats, ", "))
 	outputFlag(cmd, &output, "write this `FILE`; - is standard output")
 	openFlags(cmd, &opts)

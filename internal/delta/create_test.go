@@ -167,7 +167,7 @@ func (wasteful) Encode(_ context.Context, job codec.EncodeJob) (codec.Report, er
 func TestOriginalWhereADiffIsNoSmaller(t *testing.T) {
 	known := formats
 	t.Cleanup(func() { formats = known })
-	register(Format{Name: "wasteful", ArtifactType: "test/wasteful", MediaType: "test/payload", Codec: wasteful{}})
+	formats = append(formats, Format{Name: "wasteful", ArtifactType: "test/wasteful", MediaType: "test/payload", Codec: wasteful{}})
 	old, target := usualPair(t)
 	d := makeDelta(t, old, target, CreateOptions{Format: "wasteful"})
 	if entry := d.manifest.Layers[2]; entry.MediaType != v1.MediaTypeImageLayerGzip || entry.Digest != target.Layers[1].Digest {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense"
 	"github.com/sheaf/sheaf/internal/delta/tardiff"
 )
 
@@ -30,10 +31,14 @@ var formats = []Format{{
 	ArtifactType: "application/vnd.io.github.containers.oci-delta.v1",
 	MediaType:    tardiff.MediaType,
 	Codec:        tardiff.Codec{},
+}, {
+	Name: FormatDense,
+	// A type of its own, since oci-delta would take a payload of unknown type for a whole layer.
+	ArtifactType: "application/vnd.sheaf.delta.v1",
+	MediaType:    "application/vnd.sheaf.delta.dense.v1",
+	Codec:        dense.Codec{},
+	Linked:       true,
 }}
-
-// register makes a format known. It is called from init functions.
-func register(f Format) { formats = append(formats, f) }
 
 // FormatNamed returns the format with a name.
 func FormatNamed(name string) (Format, error) {

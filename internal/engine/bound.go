@@ -15,17 +15,6 @@ import (
 	"github.com/sheaf/sheaf/internal/view/bound"
 )
 
-func init() {
-	changeHooks = append(changeHooks, settleBoundImages)
-	pullHooks = append(pullHooks, pullBoundImages)
-	companionSources = append(companionSources, func(_ context.Context, _ *Engine, st *store.Store, kept []store.Record) ([]store.Pin, error) {
-		return bound.Pins(st, kept)
-	})
-	releaseHooks = append(releaseHooks, func(_ context.Context, _ *Engine, st *store.Store, kept []store.Record) error {
-		return bound.Retain(st, kept)
-	})
-}
-
 // noteBoundImages follows a load or an import, which must not need the network.
 func noteBoundImages(ctx context.Context, st *store.Store, host *image.Image) {
 	bindings, err := bound.Note(ctx, st, host)
@@ -39,21 +28,9 @@ func noteBoundImages(ctx context.Context, st *store.Store, host *image.Image) {
 	}
 }
 
-// settleBoundImages binds an image that has just got a name that a host waits for.
-func settleBoundImages(ctx context.Context, _ *Engine, st *store.Store) error {
-	records, err := st.Records()
-	if err != nil {
-		return err
-	}
-	if err := bound.Settle(st, records); err != nil {
-		progress.Warnf(ctx, "record bound images: %v", err)
-	}
-	return nil
-}
-
 // pullBoundImages brings each bound image up to date. One that cannot be pulled
 // is an error only if the store has no earlier version of it.
-func pullBoundImages(ctx context.Context, e *Engine, st *store.Store, pulled digest.Digest, hostOpts PullOptions) error {
+func (e *Engine) pullBoundImages(ctx context.Context, st *store.Store, pulled digest.Digest, hostOpts PullOptions) error {
 	host, err := st.Image(ctx, string(pulled))
 	if err != nil {
 		return err

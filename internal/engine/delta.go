@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -10,6 +9,8 @@ import (
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // CreateDeltaOptions say how to make a delta.
@@ -21,11 +22,11 @@ type CreateDeltaOptions struct {
 	Signatures []string
 }
 
-// CreateDelta writes the delta between two images to output: a path, an oci: or
-// oci-archive: reference, or one of deltaTransports.
+// CreateDelta writes the delta between two images to output: a path, or an oci:,
+// oci-archive: or docker:// reference.
 func (e *Engine) CreateDelta(ctx context.Context, oldReference, newReference, output string, opts CreateDeltaOptions) (delta.Summary, error) {
 	dest := image.ParseRef(output)
-	transport, remote := deltaTransports[dest.Transport]
+	remote := dest.Transport == image.Registry
 	if remote {
 		opts.Scratch = e.Scratch(ctx, "")
 	} else if err := delta.CheckDestination(dest); err != nil {
@@ -61,7 +62,7 @@ func (e *Engine) CreateDelta(ctx context.Context, oldReference, newReference, ou
 	}
 	defer d.Close()
 	if remote {
-		err = transport.put(ctx, e, d, dest, opts.OpenOptions)
+		err = e.putRegistryDelta(ctx, d, dest, opts.OpenOptions)
 	} else {
 		err = d.Write(ctx, dest)
 	}
@@ -130,10 +131,6 @@ func (e *Engine) ApplyDelta(ctx context.Context, reference, output string, full 
 	return result, nil
 }
 
-// importToContainerStorage puts an image, with a name unless that is empty, into
-// the containers-storage root dir.
-var importToContainerStorage func(ctx context.Context, e *Engine, dir string, img *image.Image, name string) error
-
 // ImportDelta puts a delta's target into the store, under its original digest.
 // If the old image is in a containers-storage, the target goes there instead.
 func (e *Engine) ImportDelta(ctx context.Context, reference string, names []string, opts UseDeltaOptions) (Added, error) {
@@ -168,7 +165,7 @@ func (e *Engine) importDelta(ctx context.Context, d *delta.Delta, names []string
 	}
 	defer img.Close()
 	if opts.Base.Kind == FromContainerStorage {
-		return e.importElsewhere(ctx, img, opts.Base.Location, names)
+		return e.importToPodman(ctx, img, opts.Base.Location, names)
 	}
 	added, err := e.Add(ctx, img, AddOptions{Names: names})
 	if err == nil && len(names) == 0 {
@@ -186,18 +183,9 @@ func (e *Engine) needsBase(ctx context.Context, d *delta.Delta) bool {
 	return len(loose) > 0 || slices.ContainsFunc(layers, func(l image.Layer) bool { return d.HasDiffs() || !d.Carries(l) })
 }
 
-func (e *Engine) importElsewhere(ctx context.Context, img *image.Image, dir string, names []string) (Added, error) {
-	if importToContainerStorage == nil {
-		return Added{}, errors.New("this build cannot write to a containers-storage")
+func (e *Engine) importToPodman(ctx context.Context, img *image.Image, dir string, names []string) (Added, error) {
+	if err := podman.Import(ctx, podman.Location{Root: dir}, img, names, e.scratchIn(dir)); err != nil {
+		return Added{}, err
 	}
-	added := Added{Digest: img.Digest(), ID: img.ID(), Names: append([]string{}, names...), Layers: len(img.DistinctLayers())}
-	if len(names) == 0 {
-		names = []string{""}
-	}
-	for _, name := range names {
-		if err := importToContainerStorage(ctx, e, dir, img, name); err != nil {
-			return Added{}, err
-		}
-	}
-	return added, nil
+	return describeAdded(img, names, store.Added{}), nil
 }

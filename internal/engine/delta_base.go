@@ -7,11 +7,10 @@ import (
 	"os"
 	"slices"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // BaseKind is a kind of place where a delta's old image may be. Its value is
@@ -34,36 +33,27 @@ type BaseOptions struct {
 }
 
 // systemOSTreeRepo is where a bootc host has its installed images.
-var systemOSTreeRepo = "/ostree/repo"
-
-// A baseOpener finds the image with the config digest id in a directory.
-type baseOpener func(ctx context.Context, e *Engine, dir string, id digest.Digest) (delta.Base, error)
-
-var baseOpeners = map[BaseKind]baseOpener{}
-
-func registerDeltaBase(kind BaseKind, open baseOpener) { baseOpeners[kind] = open }
-
-func init() {
-	registerDeltaBase(FromDirectory, func(_ context.Context, _ *Engine, dir string, _ digest.Digest) (delta.Base, error) {
-		return delta.DirectoryBase(dir)
-	})
-}
+const systemOSTreeRepo = "/ostree/repo"
 
 // openBase opens what d applies to. If that is not needed, it need not be found.
-func (e *Engine) openBase(ctx context.Context, d *delta.Delta, where BaseOptions, needed bool, opts OpenOptions) (delta.Base, error) {
+func (e *Engine) openBase(ctx context.Context, d *delta.Delta, where BaseOptions, needed bool, opts OpenOptions) (base delta.Base, err error) {
 	switch where.Kind {
-	case "":
-		return e.findBase(ctx, d, needed)
 	case FromImage:
 		opts.Platform = d.Platform()
-		img, err := e.OpenImage(ctx, where.Location, opts)
-		return delta.Base{Image: img}, err
+		base.Image, err = e.OpenImage(ctx, where.Location, opts)
+		return base, err
+	case FromDirectory:
+		base, err = delta.DirectoryBase(where.Location)
+	case FromOSTreeRepo:
+		base, err = e.openOSTreeBase(ctx, where.Location, d.SourceID)
+	case FromContainerStorage:
+		if d.SourceID == "" {
+			return base, errors.New("the delta does not state the ID of its old image; name that with --from containers-storage:NAME")
+		}
+		base.Image, err = podman.OpenByID(ctx, podman.Location{Root: where.Location}, d.SourceID)
+	default:
+		return e.findBase(ctx, d, needed)
 	}
-	open := baseOpeners[where.Kind]
-	if open == nil {
-		return delta.Base{}, fmt.Errorf("this build does not have --%s", where.Kind)
-	}
-	base, err := open(ctx, e, where.Location, d.SourceID)
 	if err != nil {
 		return base, fmt.Errorf("look for %s in %s: %w", d.NeededImage(), where.Location, err)
 	}

@@ -11,19 +11,11 @@ import (
 	"github.com/sheaf/sheaf/internal/image/trust"
 )
 
-// A deltaTransport reads and writes deltas somewhere other than in files.
-type deltaTransport struct {
-	open func(ctx context.Context, e *Engine, ref image.Ref, opts OpenOptions) (*delta.Delta, error)
-	put  func(ctx context.Context, e *Engine, d *delta.Delta, ref image.Ref, opts OpenOptions) error
-}
-
-var deltaTransports = map[image.Transport]deltaTransport{}
-
-// openDelta opens a path, an oci: or oci-archive: reference, or one of deltaTransports.
+// openDelta opens a path, or an oci:, oci-archive: or docker:// reference.
 func (e *Engine) openDelta(ctx context.Context, reference string, opts OpenOptions) (d *delta.Delta, err error) {
 	ref := image.ParseRef(reference)
-	if transport, ok := deltaTransports[ref.Transport]; ok {
-		d, err = transport.open(ctx, e, ref, opts)
+	if ref.Transport == image.Registry {
+		d, err = e.openRegistryDelta(ctx, ref, opts)
 	} else if ref.Transport == image.NoTransport || ref.Transport.IsFile() {
 		d, err = delta.Open(ctx, ref, opts.Scratch)
 	} else {

@@ -10,11 +10,7 @@ import (
 	"github.com/sheaf/sheaf/internal/transfer"
 )
 
-func init() {
-	deltaTransports[image.Registry] = deltaTransport{open: openRegistryDelta, put: putRegistryDelta}
-}
-
-func openRegistryDelta(ctx context.Context, e *Engine, ref image.Ref, opts OpenOptions) (*delta.Delta, error) {
+func (e *Engine) openRegistryDelta(ctx context.Context, ref image.Ref, opts OpenOptions) (*delta.Delta, error) {
 	policy, err := trust.LoadPolicy(opts.Policy)
 	if err != nil {
 		return nil, err
@@ -29,7 +25,7 @@ func openRegistryDelta(ctx context.Context, e *Engine, ref image.Ref, opts OpenO
 	return d, nil
 }
 
-func putRegistryDelta(ctx context.Context, e *Engine, d *delta.Delta, ref image.Ref, opts OpenOptions) error {
+func (e *Engine) putRegistryDelta(ctx context.Context, d *delta.Delta, ref image.Ref, opts OpenOptions) error {
 	client := e.registryClient(opts)
 	defer client.Close()
 	pushed, err := transfer.PushDelta(ctx, client, d, ref.String())

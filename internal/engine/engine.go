@@ -69,10 +69,8 @@ func (e *Engine) openStore(ctx context.Context, verity fsverity.Algorithm) (*sto
 	if err != nil || !fresh {
 		return st, err
 	}
-	for _, hook := range createHooks {
-		if err := hook(ctx, e, st); err != nil {
-			return nil, err
-		}
+	if err := e.unifyNewStore(ctx, st); err != nil {
+		return nil, err
 	}
 	return st, nil
 }

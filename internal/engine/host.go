@@ -10,16 +10,6 @@ import (
 	"github.com/sheaf/sheaf/internal/store"
 )
 
-func init() {
-	pinSources = append(pinSources, func(_ context.Context, e *Engine, st *store.Store) ([]store.Pin, error) {
-		h, err := host.Open(st, e.Settings.Boot)
-		if err != nil {
-			return nil, err
-		}
-		return h.Pins()
-	})
-}
-
 // HostResult says what a command did to a host, and how the host stands after it.
 type HostResult struct {
 	// Action is "installed", "staged", "downloaded", "available", "finalized",

@@ -127,7 +127,7 @@ func (e *Engine) findHostImage(ctx context.Context, st *store.Store, source stri
 	}
 	bindings, err := bound.Note(ctx, st, img)
 	if err == nil && slices.ContainsFunc(bindings, func(b bound.Binding) bool { return b.Manifest == "" }) {
-		err = pullBoundImages(ctx, e, st, record.Digest(), opts)
+		err = e.pullBoundImages(ctx, st, record.Digest(), opts)
 	}
 	return record.Digest(), source, err
 }

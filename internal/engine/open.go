@@ -13,6 +13,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // OpenOptions says how to read a reference.
@@ -32,8 +33,8 @@ func (e *Engine) OpenImage(ctx context.Context, reference string, opts OpenOptio
 	ref := image.ParseRef(reference)
 	if ref.Transport == image.NoTransport {
 		img, err := e.storedImage(ctx, reference)
-		switch isPath := IsPath(reference); {
-		case !isPath:
+		switch {
+		case !isPath(reference):
 			return img, err
 		case err == nil:
 			return nil, fmt.Errorf("%q is both a file and an image in the store; write ./%s for the file, or %s for the image",
@@ -41,16 +42,7 @@ func (e *Engine) OpenImage(ctx context.Context, reference string, opts OpenOptio
 		}
 		ref = fileRef(reference)
 	}
-	open := transports[ref.Transport]
-	if ref.Transport.IsFile() {
-		open = func(ctx context.Context, _ *Engine, ref image.Ref, opts OpenOptions) (*image.Image, error) {
-			return image.Open(ctx, ref, opts.Platform, opts.Scratch)
-		}
-	}
-	if open == nil {
-		return nil, fmt.Errorf("read %s: this build has no %s transport", reference, ref.Transport)
-	}
-	img, err := open(ctx, e, ref, opts)
+	img, err := e.openRef(ctx, ref, opts)
 	if missing, ok := errors.AsType[*os.PathError](err); ok && missing.Path == ref.Location {
 		err = missing.Err
 	}
@@ -58,6 +50,22 @@ func (e *Engine) OpenImage(ctx context.Context, reference string, opts OpenOptio
 		return nil, fmt.Errorf("read %s: %w", reference, err)
 	}
 	return img, nil
+}
+
+func (e *Engine) openRef(ctx context.Context, ref image.Ref, opts OpenOptions) (*image.Image, error) {
+	switch ref.Transport {
+	case image.Registry:
+		return e.openFromRegistry(ctx, ref, opts)
+	case image.OSTree:
+		return e.openOSTreeImage(ctx, ref, opts)
+	case image.ContainersStorage:
+		loc, name, err := podman.ParseRef(ref.Location)
+		if err != nil {
+			return nil, err
+		}
+		return podman.OpenImage(ctx, loc, name)
+	}
+	return image.Open(ctx, ref, opts.Platform, opts.Scratch)
 }
 
 func (e *Engine) storedImage(ctx context.Context, reference string) (*image.Image, error) {
@@ -79,9 +87,9 @@ func (e *Engine) storedImage(ctx context.Context, reference string) (*image.Imag
 	return img, err
 }
 
-// IsPath reports whether text without a transport means an archive or a layout:
+// isPath reports whether text without a transport means an archive or a layout:
 // it is spelled as a path, or there is one by that name.
-func IsPath(reference string) bool {
+func isPath(reference string) bool {
 	if spelledAsPath(reference) {
 		return true
 	}

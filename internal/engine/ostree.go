@@ -18,11 +18,9 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/staticdelta"
 )
 
-func init() { transports[image.OSTree] = openOSTreeImage }
-
 // openOSTreeImage opens ostree:REPO:REV. REV may have a remote and so a colon,
 // and REPO may be empty.
-func openOSTreeImage(ctx context.Context, e *Engine, ref image.Ref, opts OpenOptions) (*image.Image, error) {
+func (e *Engine) openOSTreeImage(ctx context.Context, ref image.Ref, opts OpenOptions) (*image.Image, error) {
 	dir, rev, found := strings.Cut(ref.Location, ":")
 	if !found || rev == "" {
 		return nil, errors.New("write it as ostree:REPO:REF")

@@ -12,8 +12,6 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 )
 
-func init() { registerDeltaBase(FromOSTreeRepo, openOSTreeBase) }
-
 // ostreeFiles are a delta's old files, in an ostree repository that is locked
 // against prunes until Close.
 type ostreeFiles struct {
@@ -21,7 +19,7 @@ type ostreeFiles struct {
 	open func(path string) (*repo.Random, error)
 }
 
-func openOSTreeBase(ctx context.Context, e *Engine, dir string, id digest.Digest) (base delta.Base, err error) {
+func (e *Engine) openOSTreeBase(ctx context.Context, dir string, id digest.Digest) (base delta.Base, err error) {
 	r, err := e.OSTreeRepo(dir)
 	if err != nil {
 		return base, err

@@ -6,6 +6,9 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/bound"
+	"github.com/sheaf/sheaf/internal/view/composefs"
+	diskview "github.com/sheaf/sheaf/internal/view/disk"
 )
 
 // PruneOptions says what Prune removes: see store.PruneOptions.
@@ -30,25 +33,9 @@ func (e *Engine) Prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 	}
 	pruned, err := st.Prune(ctx, store.PruneOptions{
 		All: opts.All, Blobs: opts.Blobs, DryRun: opts.DryRun,
-		Pins: func(ctx context.Context) ([]store.Pin, error) { return e.Pins(ctx, st) },
-		Companions: func(ctx context.Context, kept []store.Record) (all []store.Pin, _ error) {
-			for _, source := range companionSources {
-				pins, err := source(ctx, e, st, kept)
-				if err != nil {
-					return nil, err
-				}
-				all = append(all, pins...)
-			}
-			return all, nil
-		},
-		Release: func(ctx context.Context, kept []store.Record) error {
-			for _, hook := range releaseHooks {
-				if err := hook(ctx, e, st, kept); err != nil {
-					return err
-				}
-			}
-			return nil
-		},
+		Pins:       func(ctx context.Context) ([]store.Pin, error) { return e.pins(ctx, st) },
+		Companions: func(_ context.Context, kept []store.Record) ([]store.Pin, error) { return bound.Pins(st, kept) },
+		Release:    func(ctx context.Context, kept []store.Record) error { return e.release(ctx, st, kept) },
 	})
 	if err != nil {
 		return result, fmt.Errorf("prune: %w", err)
@@ -59,4 +46,20 @@ func (e *Engine) Prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 	slices.SortFunc(result.Images, byName)
 	result.Blobs, result.Objects, result.Bytes = pruned.Blobs, pruned.Objects, pruned.Bytes
 	return result, nil
+}
+
+// release drops what was derived from the images that a prune does not keep.
+// Mounts, hosts and VMs make composefs images and disks in any store, unified or not.
+func (e *Engine) release(ctx context.Context, st *store.Store, kept []store.Record) error {
+	for _, drop := range []func(*store.Store, []store.Record) error{bound.Retain, composefs.Release, diskview.Release} {
+		if err := drop(st, kept); err != nil {
+			return err
+		}
+	}
+	views := e.views(st)
+	views.Wanted = func(context.Context) ([]store.Record, error) { return bound.WithImages(st, kept) }
+	if trimViews(ctx, views); ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return vmManager(st).Sweep(ctx)
 }

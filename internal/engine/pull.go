@@ -16,10 +16,6 @@ import (
 	"github.com/sheaf/sheaf/internal/transfer"
 )
 
-// pullHooks run after each pull that is neither a dry run nor Unnamed, even if
-// it found nothing new.
-var pullHooks []func(ctx context.Context, e *Engine, st *store.Store, pulled digest.Digest, opts PullOptions) error
-
 // PullOptions says how to pull an image. The store gives the scratch space.
 type PullOptions struct {
 	OpenOptions
@@ -58,12 +54,7 @@ func (e *Engine) Pull(ctx context.Context, source string, opts PullOptions) (Pul
 	if err := e.changed(ctx, st); err != nil || opts.Unnamed {
 		return result, err
 	}
-	for _, hook := range pullHooks {
-		if err := hook(ctx, e, st, result.Digest, opts); err != nil {
-			return result, err
-		}
-	}
-	return result, nil
+	return result, e.pullBoundImages(ctx, st, result.Digest, opts)
 }
 
 func (e *Engine) pullInto(ctx context.Context, st *store.Store, source string, opts PullOptions) (Pulled, error) {

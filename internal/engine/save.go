@@ -1,15 +1,11 @@
 package engine
 
 import (
-	"bufio"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -46,56 +42,4 @@ func (e *Engine) Save(ctx context.Context, reference, output string, opts OpenOp
 			img, img.Digest(), written)
 	}
 	return Saved{output, written, written != img.Digest()}, nil
-}
-
-// ExportFormats lists the formats that Export writes.
-func ExportFormats() []string { return slices.Sorted(maps.Keys(exporters)) }
-
-// Exported says what was exported.
-type Exported struct {
-	Output string        `json:"output"`
-	Format string        `json:"format"`
-	Digest digest.Digest `json:"digest"` // of the image's manifest
-}
-
-// Export writes an image's filesystem in one of ExportFormats.
-func (e *Engine) Export(ctx context.Context, reference, format, output string, opts OpenOptions) (Exported, error) {
-	export := exporters[format]
-	if export == nil {
-		return Exported{}, fmt.Errorf("export %s: unknown format %q", reference, format)
-	}
-	opts.Scratch = e.Scratch(ctx, output)
-	img, err := e.OpenImage(ctx, reference, opts)
-	if err != nil {
-		return Exported{}, err
-	}
-	defer img.Close()
-	if err := export(ctx, e, img, output); err != nil {
-		return Exported{}, fmt.Errorf("export %s: %w", img, err)
-	}
-	return Exported{output, format, img.Digest()}, nil
-}
-
-func init() { exporters["tar"] = exportTar }
-
-func exportTar(ctx context.Context, e *Engine, img *image.Image, output string) error {
-	out, err := disk.NewOutput(output)
-	if err != nil {
-		return err
-	}
-	defer out.Discard()
-	files, err := img.Tree(ctx, e.Scratch(ctx, output))
-	if err != nil {
-		return err
-	}
-	task := progress.Start(ctx, "export "+img.String(), 0)
-	defer task.Done()
-	buffer := bufio.NewWriterSize(progress.Writer(task, out), 256<<10)
-	if err := files.WriteTar(ctx, buffer); err != nil {
-		return err
-	}
-	if err := buffer.Flush(); err != nil {
-		return err
-	}
-	return out.Commit()
 }

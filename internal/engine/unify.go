@@ -13,8 +13,6 @@ import (
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
-func init() { createHooks = append(createHooks, unifyNewStore) }
-
 // UnifyOptions says which views a store keeps, and how.
 type UnifyOptions struct {
 	// Views, if empty, are those that the store keeps already, or else the default ones.
@@ -111,7 +109,7 @@ func defaultViews(ctx context.Context) []view.Name {
 }
 
 // unifyNewStore follows the setting [install.storage] unified.
-func unifyNewStore(ctx context.Context, e *Engine, st *store.Store) error {
+func (e *Engine) unifyNewStore(ctx context.Context, st *store.Store) error {
 	setting := e.Settings.Install.Storage.Unified
 	if setting == settings.UnifiedDisabled {
 		return nil

@@ -13,15 +13,6 @@ import (
 	"github.com/sheaf/sheaf/internal/vm"
 )
 
-func init() {
-	pinSources = append(pinSources, func(_ context.Context, _ *Engine, st *store.Store) ([]store.Pin, error) {
-		return vmManager(st).Pins()
-	})
-	releaseHooks = append(releaseHooks, func(ctx context.Context, _ *Engine, st *store.Store, _ []store.Record) error {
-		return vmManager(st).Sweep(ctx)
-	})
-}
-
 func vmManager(st *store.Store) *vm.Manager {
 	return &vm.Manager{Dir: st.Dir(), Images: &vmImages{st, map[digest.Digest]*tree.Tree{}}, Scratch: st.Scratch()}
 }
@@ -67,7 +58,7 @@ func (e *Engine) imageForVM(ctx context.Context, reference string, opts OpenOpti
 	}
 	if image.ParseRef(reference).Transport == image.NoTransport {
 		// OpenImage refuses what is both a file and a name.
-		if _, err := st.Lookup(reference); err == nil || !IsPath(reference) {
+		if _, err := st.Lookup(reference); err == nil || !isPath(reference) {
 			return e.OpenImage(ctx, reference, opts)
 		}
 	}

@@ -16,46 +16,29 @@ import (
 	"github.com/sheaf/sheaf/internal/format/bls"
 )
 
-// newRoot is where a mode mounts the root. It exists when the mode is called.
+// newRoot is where the root is mounted. Modules are loaded by then, and /dev,
+// /proc, /sys and /run are mounted; they move into the root afterwards, with
+// whatever is mounted below them.
 const newRoot = "/newroot"
 
-// mode is one way to come by a root filesystem.
-type mode struct {
-	// wanted reports whether the kernel command line asks for this mode.
-	wanted func(Cmdline) bool
-	// mount mounts the root at newRoot. Modules are loaded by then, and /dev,
-	// /proc, /sys and /run are mounted; they move into the root afterwards,
-	// with whatever is mounted below them. Errors come from Code.wrap.
-	mount func(Cmdline) error
-	// failed, if set, runs after a failure was printed. If it returns, the
-	// kernel panics and does what its panic= argument says.
-	failed func()
-}
-
-// modes is filled by each mode's file.
-var modes []mode
-
 // Boot becomes the image's init. It returns only after printing why it cannot.
+// The kernel then panics, and does what its panic= argument says.
 func Boot() {
 	cmdline, err := prepare()
-	if err != nil {
-		report(err)
-		return
+	switch {
+	case err != nil:
+	case cmdline.Has(LowerArg):
+		defer powerOff()
+		err = mountVM(cmdline)
+	case cmdline.Has("composefs") || cmdline.Has("composefs.digest"):
+		err = mountHost(cmdline)
+	default:
+		err = SetupFailed.wrap(errors.New("the kernel command line names no root"))
 	}
-	for _, m := range modes {
-		if !m.wanted(cmdline) {
-			continue
-		}
-		if err = m.mount(cmdline); err == nil {
-			err = SwitchFailed.wrap(switchRoot(cmdline))
-		}
-		report(err)
-		if m.failed != nil {
-			m.failed()
-		}
-		return
+	if err == nil {
+		err = SwitchFailed.wrap(switchRoot(cmdline))
 	}
-	report(SetupFailed.wrap(errors.New("the kernel command line names no root")))
+	report(err)
 }
 
 // kernelMounts are the filesystems that every init expects, with the options

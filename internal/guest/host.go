@@ -37,13 +37,6 @@ var (
 		"the deployment's directory in " + DeployDir + " is damaged: boot the other entry and switch to this image again"}
 )
 
-func init() {
-	modes = append(modes, mode{
-		wanted: func(c Cmdline) bool { return !c.Has(LowerArg) && (c.Has("composefs") || c.Has("composefs.digest")) },
-		mount:  mountHost,
-	})
-}
-
 // mountHost mounts the store, the image that the command line names, and that
 // deployment's state.
 func mountHost(cmdline Cmdline) error {

@@ -32,14 +32,6 @@ const (
 	upperDir = "/run/initramfs/sheaf/upper"
 )
 
-func init() {
-	modes = append(modes, mode{
-		wanted: func(c Cmdline) bool { return c.Has(LowerArg) },
-		mount:  mountVM,
-		failed: powerOff,
-	})
-}
-
 // mountVM lays the writable disk over the image.
 func mountVM(cmdline Cmdline) error {
 	lower, upper := cmdline[LowerArg], cmp.Or(cmdline[UpperArg], UpperDevice)
