@@ -10,7 +10,6 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/initramfs"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -68,11 +67,7 @@ func bootBlobs(ctx context.Context, img *image.Image, compression Compression, w
 }
 
 func describe(ctx context.Context, body tree.Body) (looseBlob, error) {
-	f, err := body.Open()
-	if err != nil {
-		return looseBlob{}, err
-	}
-	defer f.Close()
-	d, err := digest.FromReader(progress.Reader(ctx, nil, f))
-	return looseBlob{d, body}, err
+	digester := digest.SHA256.Digester()
+	err := tree.Copy(ctx, digester.Hash(), body)
+	return looseBlob{digester.Digest(), body}, err
 }

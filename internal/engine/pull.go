@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"fmt"
-	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/go-digest"
@@ -116,14 +115,7 @@ func (e *Engine) storeForPull(ctx context.Context, dryRun bool) (st *store.Store
 		st, err = e.Store(ctx)
 		return st, func() {}, err
 	}
-	parent, err := filepath.Abs(e.StoreDir)
-	if err != nil {
-		return nil, nil, err
-	}
-	for _, err := os.Stat(parent); err != nil && parent != "/"; _, err = os.Stat(parent) {
-		parent = filepath.Dir(parent)
-	}
-	dir := disk.TempName(filepath.Join(parent, "sheaf"))
+	dir := disk.TempName(filepath.Join(disk.Nearest(e.StoreDir), "sheaf"))
 	if st, err = store.Open(ctx, dir, store.Options{Create: true, Reserve: e.scratchIn("").Reserve}); err != nil {
 		_ = disk.RemoveAll(dir)
 		return nil, nil, err

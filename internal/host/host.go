@@ -17,10 +17,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/guest"
@@ -53,23 +53,12 @@ type Host struct {
 // Open returns the host of a store. An empty boot means the store's own.
 func Open(s *store.Store, boot string) (*Host, error) {
 	h := &Host{Store: s, Boot: cmp.Or(boot, s.Path(bootDir))}
-	if !sameFile(s.Dir(), guest.Sysroot) {
+	if !disk.SameFile(s.Dir(), guest.Sysroot) {
 		return h, nil
 	}
 	line, err := os.ReadFile("/proc/cmdline")
 	h.Cmdline = bls.Cmdline(line)
 	return h, err
-}
-
-func sameFile(a, b string) bool {
-	x, errX := os.Stat(a)
-	y, errY := os.Stat(b)
-	return errX == nil && errY == nil && os.SameFile(x, y)
-}
-
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // rootOf returns the first composefs root that a command line names, if any.
@@ -114,7 +103,7 @@ func (h *Host) change(ctx context.Context, fn func(*menu) error) error {
 
 // checkBootMounted fails if a host is installed and its entries are not to be seen.
 func (h *Host) checkBootMounted() error {
-	if entries := filepath.Join(h.Boot, entriesDir); exists(h.Store.Path(varDir)) && !exists(h.Store.Path(installing)) && !exists(entries) {
+	if entries := filepath.Join(h.Boot, entriesDir); disk.Exists(h.Store.Path(varDir)) && !disk.Exists(h.Store.Path(installing)) && !disk.Exists(entries) {
 		return fmt.Errorf("the store holds a host, but there is no %s; mount the boot partition there, or give --boot", entries)
 	}
 	return nil

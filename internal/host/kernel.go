@@ -63,7 +63,7 @@ func (h *Host) chooseBootFiles(ctx context.Context, files *tree.Tree, arch strin
 	}
 	hash := sha256.New()
 	for _, body := range []tree.Body{b.kernel, b.initrd} {
-		if err := copyBody(ctx, hash, body); err != nil {
+		if err := tree.Copy(ctx, hash, body); err != nil {
 			return nil, fmt.Errorf("read the kernel and initramfs: %w", err)
 		}
 	}
@@ -134,16 +134,6 @@ func handlesComposefs(ctx context.Context, initrd tree.Body) bool {
 	}
 }
 
-func copyBody(ctx context.Context, w io.Writer, body tree.Body) error {
-	f, err := body.Open()
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	_, err = io.Copy(w, progress.Reader(ctx, nil, f))
-	return err
-}
-
 // dir is named by content, so deployments with one kernel share it and nothing
 // that an entry names is ever rewritten.
 func (b *bootFiles) dir() string { return kernelPrefix + b.sum }
@@ -151,7 +141,7 @@ func (b *bootFiles) dir() string { return kernelPrefix + b.sum }
 // loaderPath is what a boot loader calls the directory of b.
 func (h *Host) loaderPath(b *bootFiles) (string, error) {
 	own := h.Store.Path(bootDir)
-	if !sameFile(h.Boot, own) {
+	if !disk.SameFile(h.Boot, own) {
 		return "/" + b.dir(), nil
 	}
 	mount, err := disk.MountOf(own)
@@ -160,7 +150,7 @@ func (h *Host) loaderPath(b *bootFiles) (string, error) {
 
 // checkRoom fails unless the boot partition has b or can take it.
 func (h *Host) checkRoom(b *bootFiles) error {
-	if exists(filepath.Join(h.Boot, b.dir())) {
+	if disk.Exists(filepath.Join(h.Boot, b.dir())) {
 		return nil
 	}
 	if err := disk.NewGuard(h.Boot, bootReserve).Need(b.kernel.Size() + b.initrd.Size()); err != nil {
@@ -172,7 +162,7 @@ func (h *Host) checkRoom(b *bootFiles) error {
 // writeBootFiles copies b to the boot partition, whole and durable.
 func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 	dir := filepath.Join(h.Boot, b.dir())
-	if exists(dir) {
+	if disk.Exists(dir) {
 		return nil
 	}
 	next := dir + ".next"
@@ -185,7 +175,7 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 		if err != nil {
 			return err
 		}
-		if err = copyBody(ctx, f, body); err == nil {
+		if err = tree.Copy(ctx, f, body); err == nil {
 			err = f.Sync()
 		}
 		if err := errors.Join(err, f.Close()); err != nil {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
 )
 
@@ -90,7 +91,7 @@ func (h *Host) bootedWith(e *entry) bool {
 // readEntries returns the store's entries in a directory, in menu order.
 func (h *Host) readEntries(dir string) (entries []*entry, err error) {
 	err = h.eachEntry(dir, entryPrefix, func(e *entry) {
-		if id := e.root.Composefs; !id.IsZero() && (exists(h.deployDir(id)) || exists(h.Store.Pool().ImagePath(id))) {
+		if id := e.root.Composefs; !id.IsZero() && (disk.Exists(h.deployDir(id)) || disk.Exists(h.Store.Pool().ImagePath(id))) {
 			entries = append(entries, e)
 		}
 	})

@@ -99,7 +99,7 @@ func copyForeign(m *menu, from, to string) error {
 // replaceDir atomically puts the directory next at path. What was there, if
 // anything, is then at next.
 func replaceDir(next, path string) error {
-	if !exists(path) {
+	if !disk.Exists(path) {
 		return disk.Rename(next, path)
 	}
 	err := disk.Exchange(next, path)

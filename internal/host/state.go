@@ -15,7 +15,6 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/keyfile"
 	"github.com/sheaf/sheaf/internal/tree"
 	"github.com/sheaf/sheaf/internal/view/composefs"
-	"github.com/sheaf/sheaf/internal/view/podman/layerdir"
 )
 
 // origin says which image a deployment was made of.
@@ -108,7 +107,7 @@ func (h *Host) checkOut(ctx context.Context, dir *tree.Inode, path string) error
 		return err
 	}
 	defer func() { _ = disk.RemoveAll(next) }() // or else the next run does
-	if err := (&layerdir.Plan{Tree: &tree.Tree{Root: dir}}).Write(ctx, next, h.Store.Scratch().Guard()); err != nil {
+	if err := (&tree.Tree{Root: dir}).Extract(ctx, next, h.Store.Scratch().Guard()); err != nil {
 		return err
 	}
 	if err := barrier.Sync(); err != nil {

@@ -66,14 +66,14 @@ func (t *Target) checkEmpty(boot string) error {
 	if err != nil {
 		return err
 	}
-	if exists(filepath.Join(t.dir, osDir)) && !exists(filepath.Join(t.dir, installing)) {
+	if disk.Exists(filepath.Join(t.dir, osDir)) && !disk.Exists(filepath.Join(t.dir, installing)) {
 		return errInstalled
 	}
 	for _, file := range files {
 		name := file.Name()
 		t.before = append(t.before, name)
-		ours := slices.Contains(storeNames, name) && exists(filepath.Join(t.dir, storeNames[0]))
-		isBoot := name == bootDir || sameFile(filepath.Join(t.dir, name), boot)
+		ours := slices.Contains(storeNames, name) && disk.Exists(filepath.Join(t.dir, storeNames[0]))
+		isBoot := name == bootDir || disk.SameFile(filepath.Join(t.dir, name), boot)
 		if !ours && !isBoot && name != "lost+found" && name != "sheaf.toml" {
 			return fmt.Errorf("the filesystem is not empty: it has %q", name)
 		}
@@ -86,7 +86,7 @@ func (t *Target) checkEmpty(boot string) error {
 func (t *Target) findBoot(boot string) error {
 	own, running := filepath.Join(t.dir, bootDir), guest.Sysroot+"/"+bootDir
 	t.fstab = running + " /boot none bind 0 0\n"
-	if boot == "" && !exists(own) {
+	if boot == "" && !disk.Exists(own) {
 		return nil
 	} else if boot == "" {
 		boot = own
@@ -116,7 +116,7 @@ func (t *Target) findBoot(boot string) error {
 // Restore empties the filesystem again after a failed install, unless it had a
 // store before or the host came far enough to boot. Close the store first.
 func (t *Target) Restore() error {
-	if slices.Contains(t.before, storeNames[0]) || !store.Exists(t.dir) || exists(filepath.Join(t.dir, osDir)) {
+	if slices.Contains(t.before, storeNames[0]) || !store.Exists(t.dir) || disk.Exists(filepath.Join(t.dir, osDir)) {
 		return nil
 	}
 	var err error

@@ -25,10 +25,10 @@ func (h *Host) FinalizeAtShutdown(ctx context.Context) error {
 	if !h.Running() {
 		return errors.New("this machine did not boot from the store")
 	}
-	if !exists(runtimeUnits) {
+	if !disk.Exists(runtimeUnits) {
 		return errors.New("systemd is not running")
 	}
-	if !slices.ContainsFunc(installedUnits, func(dir string) bool { return exists(filepath.Join(dir, systemd.FinalizeName)) }) {
+	if !slices.ContainsFunc(installedUnits, func(dir string) bool { return disk.Exists(filepath.Join(dir, systemd.FinalizeName)) }) {
 		program, err := os.Executable()
 		if err != nil {
 			return err

@@ -15,7 +15,6 @@ import (
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -170,15 +169,7 @@ func (d directory) body(name string) (tree.Body, error) {
 	if !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is not a regular file", path)
 	}
-	return fileBody{path, info.Size()}, nil
+	return tree.OnDisk{Path: path, Length: info.Size()}, nil
 }
 
 func (directory) Close() error { return nil }
-
-type fileBody struct {
-	path string
-	size int64
-}
-
-func (b fileBody) Size() int64              { return b.size }
-func (b fileBody) Open() (tree.File, error) { return disk.Open(b.path) }

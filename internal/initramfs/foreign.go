@@ -51,7 +51,7 @@ func indexDir(dir string) (*moduleIndex, error) {
 		}
 		info, err := entry.Info()
 		if err == nil {
-			index.add(path, hostFile{filepath.Join(dir, path), info.Size()})
+			index.add(path, tree.OnDisk{Path: filepath.Join(dir, path), Length: info.Size()})
 		}
 		return err
 	})
@@ -59,12 +59,6 @@ func indexDir(dir string) (*moduleIndex, error) {
 		return nil, fmt.Errorf("read kernel modules in %s: %w", dir, err)
 	}
 	return index, nil
-}
-
-// hostFile is a file of this machine as a tree.Body.
-type hostFile struct {
-	path string
-	size int64
 }
 
 func openHostFile(path string) (tree.Body, error) {
@@ -75,9 +69,5 @@ func openHostFile(path string) (tree.Body, error) {
 	if !info.Mode().IsRegular() || info.Size() == 0 {
 		return nil, fmt.Errorf("%s is empty or not a regular file", path)
 	}
-	return hostFile{path, info.Size()}, nil
+	return tree.OnDisk{Path: path, Length: info.Size()}, nil
 }
-
-func (f hostFile) Size() int64 { return f.size }
-
-func (f hostFile) Open() (tree.File, error) { return os.Open(f.path) }

@@ -107,3 +107,6 @@ func (p *Pool) VerifyObject(ctx context.Context, d fsverity.Digest, task progres
 	}
 	return nil
 }
+
+// OSFile gives the open object to a reflink, sparing a second open by its Path.
+func (f *objectFile) OSFile() *os.File { return f.file }

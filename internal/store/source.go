@@ -90,8 +90,8 @@ func (s *Store) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, erro
 // Tree implements image.TreeSource: it merges img's layers from the pool, and
 // every body over tree.MaxInline bytes is a tree.Object.
 func (s *Store) Tree(ctx context.Context, img *image.Image) (*tree.Tree, error) {
-	entries := map[digest.Digest][]tree.Entry{}
-	if err := s.listLayers(ctx, img, entries); err != nil {
+	entries, err := s.Entries(ctx, img)
+	if err != nil {
 		return nil, err
 	}
 	return img.Merge(entries)
@@ -115,4 +115,10 @@ func (s *Store) listLayers(ctx context.Context, img *image.Image, entries map[di
 		entries[l.DiffID] = lists[i]
 	}
 	return err
+}
+
+// Entries lists each of img's layers from the pool, by diff_id.
+func (s *Store) Entries(ctx context.Context, img *image.Image) (map[digest.Digest][]tree.Entry, error) {
+	entries := map[digest.Digest][]tree.Entry{}
+	return entries, s.listLayers(ctx, img, entries)
 }

@@ -4,13 +4,9 @@
 package tree
 
 import (
-	"bytes"
-	"io"
 	"maps"
 	"slices"
 	"time"
-
-	"github.com/sheaf/sheaf/internal/format/fsverity"
 )
 
 // Mode is st_mode: a file type and permission bits.
@@ -70,67 +66,3 @@ func (n *Inode) Size() int64 {
 
 // Names lists a directory in byte order.
 func (n *Inode) Names() []string { return slices.Sorted(maps.Keys(n.Children)) }
-
-// Body is the content of a regular file. It is safe for concurrent use.
-type Body interface {
-	Size() int64
-	Open() (File, error)
-}
-
-// File is an open Body.
-type File interface {
-	io.Reader
-	io.ReaderAt
-	io.Closer
-}
-
-// Object is a Body that is a whole file in the pool, and so can be reflinked.
-// In a tree from the store, every body over MaxInline bytes is one.
-type Object interface {
-	Body
-	Digest() fsverity.Digest
-	Path() string
-}
-
-// MaxInline is the size up to which composefs keeps a body with the metadata.
-const MaxInline = 64
-
-// Inline is a Body held in memory.
-type Inline []byte
-
-// Size returns the length of the body.
-func (b Inline) Size() int64 { return int64(len(b)) }
-
-// Open never fails.
-func (b Inline) Open() (File, error) { return Section{bytes.NewReader(b), 0, b.Size()}.Open() }
-
-// Section is a Body that is a part of a file that stays open.
-type Section struct {
-	In     io.ReaderAt
-	Offset int64
-	Length int64
-}
-
-// Size returns the length of the body.
-func (s Section) Size() int64 { return s.Length }
-
-// Open never fails.
-func (s Section) Open() (File, error) {
-	return sectionFile{io.NewSectionReader(s.In, s.Offset, s.Length)}, nil
-}
-
-type sectionFile struct{ *io.SectionReader }
-
-func (sectionFile) Close() error { return nil }
-
-// ReadAll returns a whole body. The caller bounds its size.
-func ReadAll(b Body) ([]byte, error) {
-	f, err := b.Open()
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data := make([]byte, b.Size())
-	_, err = io.ReadFull(f, data)
-	return data, err
-}

@@ -5,8 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-
-	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // WriteTar writes the whole tree as one PAX archive, in Walk order. Equal trees
@@ -14,7 +12,6 @@ import (
 func (t *Tree) WriteTar(ctx context.Context, w io.Writer) error {
 	archive := tar.NewWriter(w)
 	firstName := map[*Inode]string{}
-	buffer := make([]byte, 256<<10)
 	for p, n := range t.Walk() {
 		if n.Mode.Type() == Socket {
 			continue
@@ -27,7 +24,7 @@ func (t *Tree) WriteTar(ctx context.Context, w io.Writer) error {
 		}
 		err := archive.WriteHeader(h)
 		if err == nil && h.Size > 0 {
-			err = copyBody(ctx, archive, n.Body, buffer)
+			err = Copy(ctx, archive, n.Body)
 		}
 		if err != nil {
 			return fmt.Errorf("%q: %w", p, err)
@@ -58,14 +55,4 @@ func header(p string, n *Inode) *tar.Header {
 		}
 	}
 	return h
-}
-
-func copyBody(ctx context.Context, w io.Writer, b Body, buffer []byte) error {
-	f, err := b.Open()
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	_, err = io.CopyBuffer(w, progress.Reader(ctx, nil, f), buffer)
-	return err
 }

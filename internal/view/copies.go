@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -16,15 +14,11 @@ import (
 // mount that leads elsewhere. A view that would copy without leave is frozen.
 func (p *pass) probe(mark Mark) {
 	for _, m := range p.members {
-		dir := m.Dir()
-		if dir == "" {
+		if m.Dir() == "" {
 			continue
 		}
-		for _, err := os.Stat(dir); err != nil && dir != filepath.Dir(dir); _, err = os.Stat(dir) {
-			dir = filepath.Dir(dir)
-		}
 		// Any other failure, such as a full disk, will show if there is work to do.
-		err := disk.ProbeReflink(p.store.Pool().Dir(), dir)
+		err := disk.ProbeReflink(p.store.Pool().Dir(), disk.Nearest(m.Dir()))
 		m.Copies = errors.Is(err, disk.ErrNoReflink)
 		if m.frozen = m.Copies && mark.Unified != settings.UnifiedWithCopy; m.frozen {
 			m.fail(nil, fmt.Errorf("%s would be a second copy of every file, since there are %w; "+

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -14,7 +15,7 @@ func (m *Manager) MissingFiles() ([]store.Problem, error) {
 	look := func(owner, dir, record, upper string) {
 		for _, path := range []string{upper, filepath.Join(dir, kernelFile), filepath.Join(dir, initrdFile)} {
 			// The record comes last and goes first.
-			if !exists(path) && exists(filepath.Join(dir, record)) {
+			if !disk.Exists(path) && disk.Exists(filepath.Join(dir, record)) {
 				problems = append(problems, store.Problem{Kind: "vm", Subject: path, Detail: fmt.Sprintf("%s has lost this file", owner), Images: []string{}})
 			}
 		}

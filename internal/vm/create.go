@@ -110,7 +110,7 @@ func (m *Manager) claim(name string) error {
 
 // CheckFree fails if a VM has this valid name.
 func (m *Manager) CheckFree(name string) error {
-	if !m.unfinished(name) && (exists(m.instanceDir(name)) || exists(m.upperDir(name))) {
+	if !m.unfinished(name) && (disk.Exists(m.instanceDir(name)) || disk.Exists(m.upperDir(name))) {
 		return errors.New("the name is taken; choose another, or run `sheaf vm delete " + name + "`")
 	}
 	return nil

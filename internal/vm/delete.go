@@ -17,7 +17,7 @@ func (m *Manager) Delete(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	defer lock.Unlock()
-	if !exists(m.instanceDir(name)) && !exists(m.upperDir(name)) {
+	if !disk.Exists(m.instanceDir(name)) && !disk.Exists(m.upperDir(name)) {
 		return errNoVM
 	}
 	if force {
@@ -35,7 +35,7 @@ func (m *Manager) Delete(ctx context.Context, name string, force bool) error {
 // writes no data, so it works on a full disk.
 func (m *Manager) remove(name string) error {
 	dir := m.instanceDir(name)
-	if metadata := filepath.Join(dir, metadataFile); exists(metadata) {
+	if metadata := filepath.Join(dir, metadataFile); disk.Exists(metadata) {
 		if err := disk.Rename(metadata, filepath.Join(dir, deletingFile)); err != nil {
 			return err
 		}
@@ -51,7 +51,7 @@ func (m *Manager) remove(name string) error {
 
 // removeDir makes a directory vanish at once, and then frees its content.
 func removeDir(dir string) error {
-	if !exists(dir) {
+	if !disk.Exists(dir) {
 		return nil
 	}
 	doomed := disk.TempName(dir)
@@ -84,7 +84,7 @@ func (m *Manager) unfinished(name string) bool {
 		}
 	}
 	if len(files) == 0 {
-		return !exists(m.upperDir(name))
+		return !disk.Exists(m.upperDir(name))
 	}
 	return !slices.Contains(files, metadataFile) && (slices.Contains(files, creatingFile) || slices.Contains(files, deletingFile))
 }

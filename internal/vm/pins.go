@@ -49,7 +49,7 @@ func (m *Manager) Pins() ([]store.Pin, error) {
 		s, err := m.loadSnapshot(name)
 		if err == nil {
 			pins = append(pins, store.Pin{Manifest: s.LowerDigest, Holder: fmt.Sprintf("snapshot %q", name)})
-		} else if exists(m.snapshotDir(name)) {
+		} else if disk.Exists(m.snapshotDir(name)) {
 			return nil, fmt.Errorf("snapshot %s: %w; mend it, or run `sheaf vm snapshot delete %[1]s`", name, err)
 		}
 	}
@@ -59,7 +59,7 @@ func (m *Manager) Pins() ([]store.Pin, error) {
 // changed reports whether a record went missing only because a create or delete
 // moved on, as one may beside any command but prune.
 func (m *Manager) changed(name, file string, err error) bool {
-	return errors.Is(err, fs.ErrNotExist) && (!exists(m.instanceDir(name)) || m.unfinished(name) != (file == creatingFile))
+	return errors.Is(err, fs.ErrNotExist) && (!disk.Exists(m.instanceDir(name)) || m.unfinished(name) != (file == creatingFile))
 }
 
 func (m *Manager) recentlyBegun(name string) bool {

@@ -49,7 +49,7 @@ func (m *Manager) Start(ctx context.Context, name string) error {
 	if _, err := exec.LookPath(p.qemu); err != nil {
 		return fmt.Errorf("%s is not on PATH; install QEMU (on Debian, the package %s)", p.qemu, p.debianPackage)
 	}
-	if !exists(m.upperPath(name)) {
+	if !disk.Exists(m.upperPath(name)) {
 		return fmt.Errorf("its writable disk %s is missing; `sheaf vm reset %s` makes an empty one", m.upperPath(name), name)
 	}
 	lower, err := m.Images.Lower(ctx, v.LowerDigest)

@@ -108,7 +108,7 @@ func (m *Manager) load(name string) (*Instance, error) {
 
 // loadSnapshot reads a snapshot's record.
 func (m *Manager) loadSnapshot(name string) (*Snapshot, error) {
-	if !exists(m.snapshotDir(name)) {
+	if !disk.Exists(m.snapshotDir(name)) {
 		return nil, noSnapshot(name)
 	}
 	var s Snapshot
@@ -134,10 +134,4 @@ func (m *Manager) names(dir string) ([]string, error) {
 		}
 	}
 	return names, err
-}
-
-// exists is false only when it is certain that nothing is at path.
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return !errors.Is(err, fs.ErrNotExist)
 }

@@ -17,7 +17,7 @@ func (m *Manager) Snapshot(ctx context.Context, vm, name, comment string) (*Snap
 	}
 	defer lock.Unlock()
 	dir := m.snapshotDir(name)
-	if exists(dir) {
+	if disk.Exists(dir) {
 		return nil, errors.New("the name " + name + " is taken; choose another, or run `sheaf vm snapshot delete " + name + "`")
 	}
 	s := &Snapshot{Record: newRecord(name, v.Machine), Source: vm, Comment: comment}
@@ -40,7 +40,7 @@ func (m *Manager) DeleteSnapshot(ctx context.Context, name string) error {
 		return err
 	}
 	defer lock.Unlock()
-	if !exists(m.snapshotDir(name)) {
+	if !disk.Exists(m.snapshotDir(name)) {
 		return noSnapshot(name)
 	}
 	return removeDir(m.snapshotDir(name))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -24,7 +25,7 @@ func (m *Manager) Stop(ctx context.Context, name string, patience time.Duration)
 	if err := CheckName(name); err != nil {
 		return err
 	}
-	if !exists(m.instanceDir(name)) {
+	if !disk.Exists(m.instanceDir(name)) {
 		return errNoVM
 	}
 	return m.halt(ctx, name, patience)

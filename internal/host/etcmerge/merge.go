@@ -8,12 +8,10 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
-	"io"
 	"maps"
 	"path"
 	"slices"
 
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -114,15 +112,11 @@ func (m *merger) same(at string, a, b *tree.Inode) (bool, error) {
 	}
 	var sums [2][]byte
 	for i, body := range []tree.Body{a.Body, b.Body} {
-		f, err := body.Open()
-		if err == nil {
-			hash := sha256.New()
-			_, err = io.Copy(hash, progress.Reader(m.ctx, nil, f))
-			sums[i], _ = hash.Sum(nil), f.Close()
-		}
-		if err != nil {
+		hash := sha256.New()
+		if err := tree.Copy(m.ctx, hash, body); err != nil {
 			return false, fmt.Errorf("compare %q: %w", path.Join("/etc", at), err)
 		}
+		sums[i] = hash.Sum(nil)
 	}
 	return bytes.Equal(sums[0], sums[1]), nil
 }

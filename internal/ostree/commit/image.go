@@ -47,14 +47,7 @@ func CheckPool(ctx context.Context, t *tree.Tree, jobs repo.Jobs) error {
 		if _, pooled := n.Body.(tree.Object); !pooled {
 			continue
 		}
-		group.Go(func() error {
-			f, err := n.Body.Open()
-			if err == nil {
-				defer f.Close()
-				_, err = repo.Copy(io.Discard, progress.Reader(ctx, nil, f))
-			}
-			return at("/"+p, err)
-		})
+		group.Go(func() error { return at("/"+p, tree.Copy(ctx, io.Discard, n.Body)) })
 	}
 	return group.Wait()
 }

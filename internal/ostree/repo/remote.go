@@ -50,11 +50,7 @@ func (rem Remote) Flag(key string, fallback bool) (bool, error) {
 func (rem Remote) Branches() []string { return rem.config.List(remoteGroup(rem.Name), "branches") }
 
 func (r *Repo) isSystem() bool {
-	self, err := os.Stat(r.dir)
-	return err == nil && slices.ContainsFunc(SystemPaths, func(path string) bool {
-		info, err := os.Stat(path)
-		return err == nil && os.SameFile(self, info)
-	})
+	return slices.ContainsFunc(SystemPaths, func(path string) bool { return disk.SameFile(r.dir, path) })
 }
 
 // Remotes lists the remotes in the config, and for the system repository those

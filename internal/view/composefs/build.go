@@ -12,11 +12,9 @@ package composefs
 import (
 	"context"
 	"fmt"
-	"io"
 
 	"github.com/sheaf/sheaf/internal/format/erofs"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -40,7 +38,7 @@ func Build(ctx context.Context, t *tree.Tree, rules Rules, algorithm fsverity.Al
 		if _, named := n.Body.(tree.Object); named || n.Size() <= tree.MaxInline {
 			continue
 		}
-		if err := copyBody(ctx, hash, n.Body); err != nil {
+		if err := tree.Copy(ctx, hash, n.Body); err != nil {
 			return nil, fmt.Errorf("%q: %w", path, err)
 		}
 		n.Body = unstored{n.Body, hash.Finish()}
@@ -51,16 +49,6 @@ func Build(ctx context.Context, t *tree.Tree, rules Rules, algorithm fsverity.Al
 	}
 	_, _ = hash.Write(image)
 	return &Built{Bytes: image, Digest: hash.Finish(), Tree: t}, nil
-}
-
-func copyBody(ctx context.Context, w io.Writer, body tree.Body) error {
-	f, err := body.Open()
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	_, err = io.Copy(w, progress.Reader(ctx, nil, f))
-	return err
 }
 
 // unstored is a body under the name that it would have in a pool.

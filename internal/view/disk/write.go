@@ -71,12 +71,7 @@ func verify(ctx context.Context, t *tree.Tree) error {
 			continue
 		}
 		seen[object.Path()] = true
-		f, err := object.Open()
-		if err == nil {
-			_, err = io.Copy(io.Discard, progress.Reader(ctx, nil, f))
-			_ = f.Close()
-		}
-		if err != nil {
+		if err := tree.Copy(ctx, io.Discard, object); err != nil {
 			return fmt.Errorf("%q: %w", path, err)
 		}
 	}

@@ -204,8 +204,4 @@ func otherSettings(text []byte) (settings []string) {
 }
 
 // sameDir reports whether two paths name one directory, which need not exist.
-func sameDir(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return filepath.Clean(a) == filepath.Clean(b) || (errA == nil && errB == nil && os.SameFile(infoA, infoB))
-}
+func sameDir(a, b string) bool { return filepath.Clean(a) == filepath.Clean(b) || disk.SameFile(a, b) }

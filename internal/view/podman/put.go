@@ -140,7 +140,7 @@ func (d *differ) ApplyDiff(dest string, tarOptions *archive.TarOptions, opts *dr
 		UIDs: slices.Sorted(maps.Keys(owners)), GIDs: slices.Sorted(maps.Keys(groups)),
 	}
 	if d.err = d.split(&out); d.err == nil {
-		d.err = p.Write(d.ctx, dest, d.guard)
+		d.err = p.Tree.Extract(d.ctx, dest, d.guard)
 	}
 	return out, nil
 }

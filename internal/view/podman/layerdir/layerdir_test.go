@@ -42,7 +42,7 @@ func readLayers(t testkit.Fataler, tars ...[]byte) []tree.Layer {
 // write makes a plan's directory, and checks that tar-split gives the tar back from it.
 func write(t testkit.Fataler, p *Plan, data []byte, dir string) (tarSplit []byte) {
 	testkit.Check(t, os.Mkdir(dir, 0o700))
-	testkit.Check(t, p.Write(context.Background(), dir, disk.NewGuard(dir, 0)))
+	testkit.Check(t, p.Tree.Extract(context.Background(), dir, disk.NewGuard(dir, 0)))
 	testkit.Check(t, p.Verify(context.Background(), dir))
 	var split, again bytes.Buffer
 	size, err := p.WriteTarSplit(&split, bytes.NewReader(data))
@@ -115,7 +115,7 @@ func TestOverlayShowsTheMergedTree(t *testing.T) {
 		testkit.Check(t, unix.Mount("overlay", dir+"/mount", "overlay", unix.MS_RDONLY, "lowerdir="+strings.Join(lower, ":")))
 		merged, err := tree.Merge(readLayers(t, tars...))
 		testkit.Check(t, err)
-		testkit.Check(t, (&Plan{Tree: merged}).Write(context.Background(), dir+"/flat", disk.NewGuard(dir, 0)))
+		testkit.Check(t, (&Plan{Tree: merged}).Tree.Extract(context.Background(), dir+"/flat", disk.NewGuard(dir, 0)))
 		testkit.Describe(t, dir+"/mount").Want(t, "overlay", testkit.Describe(t, dir+"/flat"))
 	})
 }

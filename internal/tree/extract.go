@@ -1,4 +1,4 @@
-package layerdir
+package tree
 
 import (
 	"context"
@@ -8,31 +8,30 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/tree"
 )
 
-// Write fills the empty directory dest, which only the caller may reach. Bodies
+// Extract fills the empty directory dest, which only the caller may reach. Bodies
 // that are pool objects are reflinked where the filesystem can. Nothing is synced.
-func (p *Plan) Write(ctx context.Context, dest string, guard *disk.Guard) error {
+func (t *Tree) Extract(ctx context.Context, dest string, guard *disk.Guard) error {
 	root, err := disk.OpenHandle(dest)
 	if err != nil {
 		return err
 	}
 	defer root.Close()
-	w := writer{ctx, root, guard, map[*tree.Inode]string{}}
-	return w.fill(root, "", p.Tree.Root)
+	w := extractor{ctx, root, guard, map[*Inode]string{}}
+	return w.fill(root, "", t.Root)
 }
 
-type writer struct {
+type extractor struct {
 	ctx     context.Context
 	root    *disk.Handle
 	guard   *disk.Guard
-	written map[*tree.Inode]string // the first name of each file, for its hardlinks
+	written map[*Inode]string // the first name of each file, for its hardlinks
 }
 
 // fill sets a directory's own metadata last, so that its children inherit
 // neither ACL nor group from it and do not move its mtime.
-func (w *writer) fill(dir *disk.Handle, at string, n *tree.Inode) error {
+func (w *extractor) fill(dir *disk.Handle, at string, n *Inode) error {
 	for _, name := range n.Names() {
 		if w.ctx.Err() != nil {
 			return context.Cause(w.ctx)
@@ -44,17 +43,17 @@ func (w *writer) fill(dir *disk.Handle, at string, n *tree.Inode) error {
 	return setMetadata(dir, ".", n)
 }
 
-func (w *writer) add(dir *disk.Handle, at, name string, n *tree.Inode) error {
+func (w *extractor) add(dir *disk.Handle, at, name string, n *Inode) error {
 	if first, ok := w.written[n]; ok {
 		return dir.Link(w.root, first, name)
 	}
 	var err error
 	switch n.Mode.Type() {
-	case tree.Dir:
+	case Dir:
 		return w.addDir(dir, at, name, n)
-	case tree.Regular:
+	case Regular:
 		err = w.addFile(dir, name, n.Body)
-	case tree.Symlink:
+	case Symlink:
 		err = dir.Symlink(n.Target, name)
 	default:
 		err = dir.Mknod(name, uint32(n.Mode.Type()), n.Major, n.Minor)
@@ -66,7 +65,7 @@ func (w *writer) add(dir *disk.Handle, at, name string, n *tree.Inode) error {
 	return setMetadata(dir, name, n)
 }
 
-func (w *writer) addDir(dir *disk.Handle, at, name string, n *tree.Inode) error {
+func (w *extractor) addDir(dir *disk.Handle, at, name string, n *Inode) error {
 	if err := dir.Mkdir(name); err != nil {
 		return err
 	}
@@ -78,7 +77,7 @@ func (w *writer) addDir(dir *disk.Handle, at, name string, n *tree.Inode) error 
 	return w.fill(sub, at, n)
 }
 
-func (w *writer) addFile(dir *disk.Handle, name string, body tree.Body) error {
+func (w *extractor) addFile(dir *disk.Handle, name string, body Body) error {
 	f, err := dir.Create(name)
 	if err != nil {
 		return err
@@ -86,8 +85,8 @@ func (w *writer) addFile(dir *disk.Handle, name string, body tree.Body) error {
 	return errors.Join(w.putBody(f, body), f.Close())
 }
 
-func (w *writer) putBody(f *disk.File, body tree.Body) error {
-	if object, ok := body.(tree.Object); ok {
+func (w *extractor) putBody(f *disk.File, body Body) error {
+	if object, ok := body.(Object); ok {
 		src, err := disk.Open(object.Path())
 		if err != nil {
 			return err
@@ -115,11 +114,11 @@ func (w *writer) putBody(f *disk.File, body tree.Body) error {
 }
 
 // setMetadata goes from owner to mode to xattrs, since each would undo part of the next.
-func setMetadata(dir *disk.Handle, name string, n *tree.Inode) error {
+func setMetadata(dir *disk.Handle, name string, n *Inode) error {
 	if err := dir.SetOwner(name, n.UID, n.GID); err != nil {
 		return err
 	}
-	if n.Mode.Type() != tree.Symlink {
+	if n.Mode.Type() != Symlink {
 		if err := dir.SetPerm(name, n.Mode.Perm()); err != nil {
 			return err
 		}
