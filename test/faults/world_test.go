@@ -2,6 +2,7 @@ package faults
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"flag"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -93,23 +95,34 @@ func (w *world) run(m mishap, args ...string) outcome {
 	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(strings.Join(args, " "), "STORE", w.store))...)
 	var stdout, stderr strings.Builder
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = w.dir, &stdout, &stderr, w.attr
-	// podman's library mounts and forks for a moment to probe the kernel. What a
-	// kill leaves of that must go too, as it would with a service's whole cgroup.
+
 	dies := m.kind == kill || m.kind == powerCut
 	if dies {
-		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, 2*time.Second
-		if m.kind == kill && os.Geteuid() == 0 {
-			cmd.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS
-		}
+		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 	}
 	cmd.Env = append(slices.Clone(w.env), "SHEAF_STORE="+w.store, mishapVariable+"="+m.String())
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return outcome{code: 127, stderr: err.Error()}
 	}
 	if dies {
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
+		w.wantNoSurvivor(cmd.Process.Pid)
 	}
 	return outcome{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
+}
+
+// wantNoSurvivor checks that a killed sheaf leaves no mount in the store, and
+// that a prune need not wait for a process of its group.
+func (w *world) wantNoSurvivor(group int) {
+	defer func() { _ = syscall.Kill(-group, syscall.SIGKILL) }()
+	if mounts, _ := os.ReadFile("/proc/self/mountinfo"); bytes.Contains(mounts, []byte(w.store+"/")) {
+		w.t.Errorf("something stays mounted in %s", w.store)
+	}
+	ctx, cancel := context.WithTimeout(w.t.Context(), 20*time.Second)
+	defer cancel()
+	lock, err := disk.Flock(ctx, w.store+"/composefs", disk.Exclusive, nil)
+	if lock.Unlock(); errors.Is(err, context.DeadlineExceeded) {
+		w.t.Errorf("the store stays locked")
+	}
 }
 
 func (w *world) try(args ...string) outcome { return w.run(mishap{kind: "none"}, args...) }

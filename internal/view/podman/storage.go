@@ -85,8 +85,16 @@ func additionalStore(option string) (dir string, ok bool) {
 }
 
 // getStore returns once the store's locks have been free.
-func getStore(opts types.StoreOptions) (storage.Store, error) {
-	store, err := storage.GetStore(opts)
+func getStore(opts types.StoreOptions) (store storage.Store, err error) {
+	get := func() {
+		defer catch(opts.GraphRoot, &err)
+		store, err = storage.GetStore(opts)
+	}
+	if opts.GraphDriverName != overlayDriver {
+		get()
+	} else if err = noIDMaps(); err == nil {
+		withOwnMounts(get)
+	}
 	if err != nil {
 		return nil, err
 	}

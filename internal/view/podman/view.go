@@ -179,6 +179,9 @@ func (v *storeView) sweep() error {
 	if err := disk.RemoveAll(filepath.Join(v.dir, overlayDriver, "staging")); err != nil {
 		return err
 	}
+	if err := sweepProbes(v.dir); err != nil {
+		return err
+	}
 	all, err := v.MultiList(storage.MultiListOptions{Layers: true, Images: true, Containers: true})
 	if err != nil {
 		return err
