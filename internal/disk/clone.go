@@ -43,15 +43,16 @@ func cloneError(f *File, err error) error {
 }
 
 // CloneOrCopy fills the empty file f with src's content, by reflink if it can
-// and else by a copy that keeps holes. It moves the offsets of both files.
-func (f *File) CloneOrCopy(src *os.File) (cloned bool, err error) {
+// and else by a copy that keeps holes and is spent on guard. It moves the offsets
+// of both files.
+func (f *File) CloneOrCopy(src *os.File, guard *Guard) (cloned bool, err error) {
 	if err := f.Clone(src); !errors.Is(err, ErrNoReflink) {
 		return err == nil, err
 	}
-	return false, f.copySparse(src)
+	return false, f.copySparse(src, guard)
 }
 
-func (f *File) copySparse(src *os.File) error {
+func (f *File) copySparse(src *os.File, guard *Guard) error {
 	size, err := src.Seek(0, io.SeekEnd)
 	if err != nil {
 		return err
@@ -72,6 +73,9 @@ func (f *File) copySparse(src *os.File) error {
 			return err
 		}
 		if _, err := f.Seek(start, io.SeekStart); err != nil {
+			return err
+		}
+		if err := guard.Spend(off - start); err != nil {
 			return err
 		}
 		if _, err := io.CopyN(f, src, off-start); err != nil {

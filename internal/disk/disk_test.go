@@ -89,7 +89,7 @@ func TestCloneOrCopyKeepsContentAndHoles(t *testing.T) {
 			dst, err := disk.Create(dir+"/copy", 0o600)
 			testkit.Check(t, err)
 			defer dst.Close()
-			cloned, err := dst.CloneOrCopy(src.File)
+			cloned, err := dst.CloneOrCopy(src.File, disk.NewGuard(dir, 0))
 			testkit.Check(t, err)
 			got, _ := os.ReadFile(dst.Name())
 			info, _ := dst.Stat()

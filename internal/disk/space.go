@@ -75,6 +75,10 @@ func (g *Guard) Spend(n int64) error {
 	return g.Need(n)
 }
 
+// SpendEntry is Spend for a directory or another file that may have no bytes
+// and still take a block.
+func (g *Guard) SpendEntry() error { return g.Spend(4096) }
+
 // Writer returns a writer that spends what it passes to w.
 func (g *Guard) Writer(w io.Writer) io.Writer { return guardedWriter{g, w} }
 

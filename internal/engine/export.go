@@ -69,6 +69,10 @@ func (e *Engine) export(ctx context.Context, img *image.Image, format, output st
 }
 
 func exportTar(ctx context.Context, img *image.Image, files *tree.Tree, out io.Writer, scratch image.Scratch) error {
+	// A tar spells out the holes of files, so it can be far larger than its image.
+	if _, isFile := out.(*disk.Pending); isFile {
+		out = scratch.Guard().Writer(out)
+	}
 	task := progress.Start(ctx, "export "+img.String(), 0)
 	defer task.Done()
 	buffer := bufio.NewWriterSize(progress.Writer(task, out), 256<<10)

@@ -59,7 +59,7 @@ func (e *Engine) OSTreeRepo(dir string) (*repo.Repo, error) {
 	}
 	r, err := repo.Open(dir)
 	if err == nil {
-		r.Jobs = repo.Jobs(e.Settings.Jobs)
+		r.Jobs, r.Reserve = repo.Jobs(e.Settings.Jobs), int64(e.Settings.MinFreeSpace)
 	}
 	return r, err
 }

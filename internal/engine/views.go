@@ -35,7 +35,7 @@ func (e *Engine) openView(st *store.Store, name view.Name) (view.View, error) {
 		return podman.NewView(st.Path(podmanDir), st.Scratch())
 	case view.OSTree:
 		v := ostreeview.New(st.Dir())
-		v.Jobs = repo.Jobs(e.Settings.Jobs)
+		v.Jobs, v.Reserve = repo.Jobs(e.Settings.Jobs), int64(e.Settings.MinFreeSpace)
 		return v, nil
 	case view.Disk:
 		return diskview.New(st, func(ctx context.Context) ([]store.Pin, error) { return e.possiblePins(ctx, st) }), nil

@@ -36,6 +36,9 @@ func (w *extractor) fill(dir *disk.Handle, at string, n *Inode) error {
 		if w.ctx.Err() != nil {
 			return context.Cause(w.ctx)
 		}
+		if err := w.guard.SpendEntry(); err != nil {
+			return err
+		}
 		if err := w.add(dir, path.Join(at, name), name, n.Children[name]); err != nil {
 			return err
 		}
@@ -92,13 +95,7 @@ func (w *extractor) putBody(f *disk.File, body Body) error {
 			return err
 		}
 		defer src.Close()
-		if err := f.Clone(src); !errors.Is(err, disk.ErrNoReflink) {
-			return err
-		}
-		if err := w.guard.Spend(body.Size()); err != nil {
-			return err
-		}
-		_, err = f.CloneOrCopy(src)
+		_, err = f.CloneOrCopy(src, w.guard)
 		return err
 	}
 	if body.Size() == 0 {

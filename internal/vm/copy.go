@@ -36,7 +36,7 @@ func (m *Manager) copyFile(ctx context.Context, src, dst string, perm fs.FileMod
 		}
 		// A disk may hold many gigabytes. Closing it ends the copy at its next step.
 		defer context.AfterFunc(ctx, func() { _ = in.Close() })()
-		_, err = out.CloneOrCopy(in)
+		_, err = out.CloneOrCopy(in, m.Scratch.Guard())
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)

@@ -50,7 +50,7 @@ func Run(ctx context.Context, r *repo.Repo, rev, dest string, opts Options) erro
 var errExists = errors.New("it exists; remove it or choose another destination")
 
 func run(ctx context.Context, r *repo.Repo, rev, dest string, opts Options) error {
-	w := writer{repo: r, Options: opts, temp: disk.TempName(dest), guard: disk.NewGuard(filepath.Dir(dest), disk.DefaultReserve)}
+	w := writer{repo: r, Options: opts, temp: disk.TempName(dest), guard: disk.NewGuard(filepath.Dir(dest), r.Reserve)}
 	w.link = !opts.ForceCopy && r.Mode() != repo.Archive && opts.UserMode == (r.Mode() == repo.BareUser)
 	if opts.RequireHardlinks && !w.link {
 		return errors.New("hardlinks need a bare repository, or a bare-user one and -U")
@@ -122,6 +122,9 @@ func (w *writer) writeTree(ctx context.Context, start repo.Node) error {
 	workers, workCtx := errgroup.WithContext(ctx)
 	workers.SetLimit(2 * w.repo.Workers())
 	err := w.repo.Walk(workCtx, start, func(n repo.Node) error {
+		if err := w.guard.SpendEntry(); err != nil {
+			return err
+		}
 		target := filepath.Join(w.temp, strings.TrimPrefix(n.Path, top))
 		if n.IsDir() {
 			w.dirs = append(w.dirs, placedDir{target, n})
@@ -205,7 +208,7 @@ func (w *writer) writeFile(ctx context.Context, sum object.Checksum, target stri
 		}
 	}
 	return w.create(target, content.Attrs, func(f *disk.File) error {
-		_, err := f.CloneOrCopy(content.File())
+		_, err := f.CloneOrCopy(content.File(), w.guard)
 		return err
 	})
 }

@@ -44,7 +44,7 @@ func (r *Repo) OpenRandom(ctx context.Context, sum object.Checksum, scratchDir s
 		data, err := readExactly(checked, make([]byte, c.Size+1))
 		return &Random{io.NewSectionReader(bytes.NewReader(data), 0, c.Size), io.NopCloser(nil)}, err
 	}
-	return Spool(scratchDir, func(w io.Writer) error {
+	return r.Spool(scratchDir, func(w io.Writer) error {
 		_, err := Copy(w, checked)
 		return err
 	})
@@ -52,12 +52,12 @@ func (r *Repo) OpenRandom(ctx context.Context, sum object.Checksum, scratchDir s
 
 // Spool keeps what write produces in a nameless file in dir. It stops before the
 // filesystem is full.
-func Spool(dir string, write func(io.Writer) error) (*Random, error) {
+func (r *Repo) Spool(dir string, write func(io.Writer) error) (*Random, error) {
 	f, err := disk.Scratch(dir)
 	if err != nil {
 		return nil, err
 	}
-	buffered := bufio.NewWriterSize(disk.NewGuard(dir, disk.DefaultReserve).Writer(f), bufferSize)
+	buffered := bufio.NewWriterSize(disk.NewGuard(dir, r.Reserve).Writer(f), bufferSize)
 	if err = write(buffered); err == nil {
 		err = buffered.Flush()
 	}

@@ -77,6 +77,9 @@ func (j Jobs) Workers() int { return min(cmp.Or(int(j), runtime.GOMAXPROCS(0)), 
 // Repo is an open repository. It holds no resources, and is safe for concurrent use.
 type Repo struct {
 	Jobs
+	// Reserve is the free space that writing leaves.
+	Reserve int64
+
 	dir     string
 	mode    Mode
 	config  *keyfile.File
@@ -118,7 +121,7 @@ func populate(dir string, mode Mode, fresh bool) error {
 // Open opens the repository in dir.
 func Open(dir string) (*Repo, error) {
 	_, err := os.Stat("/sys/fs/selinux/enforce")
-	r := &Repo{dir: dir, labels: err == nil}
+	r := &Repo{Reserve: disk.DefaultReserve, dir: dir, labels: err == nil}
 	if r.config, err = r.readConfig(); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("open %s: %w; make one with sheaf ostree init", dir, ErrNotRepository)
 	}

@@ -51,7 +51,7 @@ type refUpdate struct {
 func (r *Repo) Begin(ctx context.Context) (*Txn, error) {
 	view := *r
 	view.staging = r.path("tmp/" + stagingPrefix + rand.Text()[:12])
-	t := &Txn{Repo: &view, guard: disk.NewGuard(r.dir, disk.DefaultReserve), level: 6, last: map[object.Name][]byte{}}
+	t := &Txn{Repo: &view, guard: disk.NewGuard(r.dir, r.Reserve), level: 6, last: map[object.Name][]byte{}}
 	if level, err := strconv.Atoi(r.config.Get("archive", "zlib-level")); err == nil {
 		t.level = min(max(level, 1), 9)
 	}
@@ -144,6 +144,9 @@ func (t *Txn) stage(name object.Name, write func(path string) error) error {
 		return nil
 	}
 	path := t.stagedPath(name)
+	if err := t.guard.SpendEntry(); err != nil {
+		return err
+	}
 	if claimed, err := t.claim(name, path); !claimed {
 		return err
 	}

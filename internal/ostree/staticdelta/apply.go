@@ -61,7 +61,7 @@ func (s *Superblock) ApplyParts(ctx context.Context, txn *repo.Txn, fetch Fetche
 func (p Part) apply(ctx context.Context, txn *repo.Txn, task progress.Task, file string, fetch Fetcher) (err error) {
 	var plain *repo.Random
 	read := func(r io.Reader) (err error) {
-		plain, err = repo.Spool(txn.ScratchDir(), func(w io.Writer) error { return p.unpack(w, progress.Reader(ctx, task, r)) })
+		plain, err = txn.Spool(txn.ScratchDir(), func(w io.Writer) error { return p.unpack(w, progress.Reader(ctx, task, r)) })
 		return err
 	}
 	if p.Inline != nil {

@@ -133,7 +133,7 @@ func (a *assembler) addCopies(p *pair, it *item, sourceAt int64) error {
 func (g *generator) writePart(ctx context.Context, w io.Writer, items []*item) (Part, error) {
 	var part Part
 	a := assembler{generator: g}
-	payload, err := repo.Spool(g.scratch, func(w io.Writer) error {
+	payload, err := g.repo.Spool(g.scratch, func(w io.Writer) error {
 		a.payload.w = w
 		for _, it := range items {
 			part.Objects, part.Produces = append(part.Objects, it.name), part.Produces+uint64(it.header.Size)

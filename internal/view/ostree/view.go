@@ -36,7 +36,9 @@ const (
 
 // View is the repository in a store's ostree/repo.
 type View struct {
-	Jobs  repo.Jobs
+	Jobs    repo.Jobs
+	Reserve int64 // the free space that adding leaves
+
 	dir   string
 	swept bool // Repair has removed the corrupt objects
 }
@@ -47,7 +49,9 @@ var (
 )
 
 // New returns the view of the store in storeDir.
-func New(storeDir string) *View { return &View{dir: filepath.Join(storeDir, "ostree", "repo")} }
+func New(storeDir string) *View {
+	return &View{Reserve: disk.DefaultReserve, dir: filepath.Join(storeDir, "ostree", "repo")}
+}
 
 // Dir implements view.View.
 func (v *View) Dir() string { return v.dir }
@@ -91,7 +95,7 @@ func (v *View) Add(ctx context.Context, img *view.Image) (built bool, err error)
 }
 
 func (v *View) build(ctx context.Context, r *repo.Repo, img *view.Image) error {
-	r.Jobs = v.Jobs
+	r.Jobs, r.Reserve = v.Jobs, v.Reserve
 	txn, err := r.Begin(ctx)
 	if err != nil {
 		return err
