@@ -71,7 +71,10 @@ const xattrPrefix = "SCHILY.xattr."
 // ReadLayer lists the entries of a tar stream. For each regular file it calls
 // body, which may read the content from the scanner.
 func ReadLayer(s *tarscan.Scanner, body func(tarscan.Header) (Body, error)) ([]Entry, error) {
-	return new(Budget).ReadLayer(s, body)
+	// MaxSparse is for images on their way in. One that is stored has to stay readable.
+	var b Budget
+	b.sparse.Store(math.MinInt64)
+	return b.ReadLayer(s, body)
 }
 
 // ReadLayer is the function of that name for one of several layers.
@@ -90,6 +93,9 @@ func (b *Budget) ReadLayer(s *tarscan.Scanner, body func(tarscan.Header) (Body, 
 		entry.Path, entry.Link = strings.Clone(entry.Path), strings.Clone(entry.Link)
 		if err == nil {
 			err = b.Spend(entry)
+		}
+		if err == nil && h.Sparse && b.sparse.Add(h.Size) > MaxSparse {
+			err = errSparse
 		}
 		if err == nil && h.IsFile() {
 			var content Body
