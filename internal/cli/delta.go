@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -41,17 +40,7 @@ func useDeltaFlags(cmd *cobra.Command, opts *engine.UseDeltaOptions, containerSt
 			return notEmpty(location)
 		}}, string(f.kind), f.usage)
 	}
-	// An unset shell variable must not switch the check off.
-	cmd.Flags().Var(&flagValue{kind: "PEM", set: func(path string) error {
-		opts.Key = path
-		return notEmpty(path)
-	}}, "verify-key", "require an embedded signature by the public key in this file")
+	verifyKeyFlag(cmd, &opts.Key)
+	policyFlag(cmd, &opts.Policy)
 	loginFlags(cmd, &opts.OpenOptions)
-}
-
-func notEmpty(value string) error {
-	if value == "" {
-		return errors.New("it is empty")
-	}
-	return nil
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -51,7 +52,27 @@ func platformFlag(cmd *cobra.Command, target *image.Platform) {
 func openFlags(cmd *cobra.Command, opts *engine.OpenOptions) {
 	platformFlag(cmd, &opts.Platform)
 	loginFlags(cmd, opts)
-	cmd.Flags().StringVar(&opts.Policy, "signature-policy", "", "judge images by this containers-policy.json `FILE`")
+	policyFlag(cmd, &opts.Policy)
+}
+
+// verifyKeyFlag adds --verify-key. It cannot be empty, since an unset shell
+// variable must not switch the check off.
+func verifyKeyFlag(cmd *cobra.Command, target *string) {
+	cmd.Flags().Var(&flagValue{kind: "PEM", set: func(path string) error {
+		*target = path
+		return notEmpty(path)
+	}}, "verify-key", "require a cosign signature by a public key in this file")
+}
+
+func policyFlag(cmd *cobra.Command, target *string) {
+	cmd.Flags().StringVar(target, "signature-policy", "", "judge images by this containers-policy.json `FILE`")
+}
+
+func notEmpty(value string) error {
+	if value == "" {
+		return errors.New("it is empty")
+	}
+	return nil
 }
 
 // addFlags adds the flags of a command that puts an image into the store.

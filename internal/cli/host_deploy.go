@@ -68,7 +68,7 @@ func newHostUpgradeCommand(a *app) *cobra.Command {
 
 func deployFlags(cmd *cobra.Command, opts *engine.HostOptions) {
 	cmd.Flags().Var(hostArgs(&opts.AddArgs), "karg", "add this kernel argument, for later deployments too; may be repeated")
-	cmd.Flags().StringVar(&opts.Pull.VerifyKey, "verify-key", "", "require a cosign signature by a public key in this PEM `FILE`")
+	verifyKeyFlag(cmd, &opts.Pull.VerifyKey)
 	addFlags(cmd, &opts.Pull.AddOptions)
 	openFlags(cmd, &opts.Pull.OpenOptions)
 	linkFlags(cmd, &opts.Pull.Registry)

@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
-	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -17,7 +16,7 @@ func init() { register(newLoadCommand) }
 
 func newLoadCommand(a *app) *cobra.Command {
 	var input string
-	var platform image.Platform
+	var open engine.OpenOptions
 	var opts engine.AddOptions
 	cmd := &cobra.Command{
 		Use: "load [-i FILE]", GroupID: groupImages, Args: arguments,
@@ -30,7 +29,7 @@ From one that holds several images, choose with -i oci-archive:FILE:NAME.`,
 			if input == "-" && isTerminal(os.Stdin) {
 				return usagef("give an archive with -i, or through a pipe")
 			}
-			result, err := e.Load(ctx, input, platform, opts)
+			result, err := e.Load(ctx, input, open, opts)
 			if err != nil {
 				return err
 			}
@@ -38,7 +37,8 @@ From one that holds several images, choose with -i oci-archive:FILE:NAME.`,
 		}),
 	}
 	cmd.Flags().StringVarP(&input, "input", "i", "-", "read this `FILE`; - is standard input")
-	platformFlag(cmd, &platform)
+	platformFlag(cmd, &open.Platform)
+	policyFlag(cmd, &open.Policy)
 	addFlags(cmd, &opts)
 	return cmd
 }

@@ -42,10 +42,7 @@ registry's digest. An interrupted download goes on where it stopped.`,
 	flags.BoolVar(&opts.RefreshSignatures, "refresh-signatures", false, "look for new signatures of an image that is held already")
 	flags.BoolVar(&opts.LayersOnly, "layers-only", false, "download whole layers, even where a delta is smaller")
 	flags.BoolVar(&opts.SkipSpaceCheck, "skip-space-check", false, "start even if the estimated space is not free")
-	flags.Var(&flagValue{kind: "PEM", set: func(path string) error {
-		opts.VerifyKey = path
-		return notEmpty(path)
-	}}, "verify-key", "require a cosign signature by a public key in this file")
+	verifyKeyFlag(cmd, &opts.VerifyKey)
 	addFlags(cmd, &opts.AddOptions)
 	openFlags(cmd, &opts.OpenOptions)
 	linkFlags(cmd, &opts.Registry)

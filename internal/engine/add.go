@@ -73,18 +73,18 @@ func describeAdded(img *image.Image, names []string, added store.Added) Added {
 
 // Load stores an image from an archive or layout, if the signature policy
 // allows; "-" is standard input.
-func (e *Engine) Load(ctx context.Context, input string, platform image.Platform, opts AddOptions) (Added, error) {
+func (e *Engine) Load(ctx context.Context, input string, open OpenOptions, opts AddOptions) (Added, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
 		return Added{}, err
 	}
-	input = explicitPath(input)
-	img, err := e.OpenImage(ctx, input, OpenOptions{Platform: platform, Scratch: st.Scratch()})
+	input, open.Scratch = explicitPath(input), st.Scratch()
+	img, err := e.OpenImage(ctx, input, open)
 	if err != nil {
 		return Added{}, err
 	}
 	defer img.Close()
-	if err := checkLocalPolicy(img, input, OpenOptions{}); err != nil {
+	if err := checkLocalPolicy(img, input, open); err != nil {
 		return Added{}, fmt.Errorf("load %s: %w", input, err)
 	}
 	return e.Add(ctx, img, opts)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
@@ -29,6 +30,12 @@ func (e *Engine) Mount(ctx context.Context, reference, dir string, opts OpenOpti
 	}
 	defer img.Close()
 	if _, inStore := img.Source.(*store.Store); !inStore {
+		// A registry's image met the policy when it was opened.
+		if image.ParseRef(reference).Transport != image.Registry {
+			if err := checkLocalPolicy(img, reference, opts); err != nil {
+				return fail(err)
+			}
+		}
 		if _, err := st.Add(ctx, img, store.AddOptions{KeepBlobs: e.Settings.KeepBlobs}); err != nil {
 			return fail(err)
 		}
