@@ -30,9 +30,9 @@ func newInspectCommand(a *app) *cobra.Command {
 			switch {
 			case err != nil:
 			case config:
-				_, err = a.stdout.Write(d.RawConfig)
+				err = a.printRaw(d.RawConfig)
 			case raw:
-				_, err = a.stdout.Write(d.RawManifest)
+				err = a.printRaw(d.RawManifest)
 			default:
 				err = report(a, d, func(w io.Writer) { printDetails(w, d) })
 			}

@@ -2,9 +2,11 @@ package cli
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -19,16 +21,28 @@ func report[T any](a *app, result T, text func(w io.Writer)) error {
 	}
 	w := bufio.NewWriter(a.stdout)
 	if a.json {
-		encoder := json.NewEncoder(w)
+		var document bytes.Buffer
+		encoder := json.NewEncoder(&document)
 		encoder.SetEscapeHTML(false)
 		encoder.SetIndent("", "  ")
 		if err := encoder.Encode(result); err != nil {
 			return err
 		}
+		_, _ = w.Write(progress.PrintableJSON(document.Bytes())) // Flush reports it
 	} else {
 		text(w)
 	}
 	return w.Flush()
+}
+
+// printRaw prints a JSON document of an image, byte for byte unless a terminal
+// would act on some of those bytes.
+func (a *app) printRaw(document []byte) error {
+	if isTerminal(os.Stdout) {
+		document = progress.PrintableJSON(document)
+	}
+	_, err := a.stdout.Write(document)
+	return err
 }
 
 // table aligns rows in columns. Cells may hold text from an image.

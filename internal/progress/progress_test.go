@@ -1,6 +1,7 @@
 package progress_test
 
 import (
+	"encoding/json"
 	"io"
 	"strings"
 	"testing"
@@ -49,5 +50,15 @@ func TestBytes(t *testing.T) {
 		if got := progress.Bytes(n); got != want {
 			t.Errorf("%d is %q, want %q", n, got, want)
 		}
+	}
+}
+
+func TestPrintableJSONKeepsItsMeaning(t *testing.T) {
+	const text = "é \x1b[2J \x7f \u009b2J \u202e \U000e0001 \\u009b"
+	document, _ := json.Marshal(text)
+	shown := progress.PrintableJSON(document)
+	var read string
+	if err := json.Unmarshal(shown, &read); err != nil || read != text || progress.Printable(string(shown)) != string(shown) {
+		t.Fatalf("%q reads as %q, %v", shown, read, err)
 	}
 }

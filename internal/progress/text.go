@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -22,6 +23,23 @@ func Printable(s string) string {
 		s = s[size:]
 	}
 	return b.String()
+}
+
+// PrintableJSON returns a document of the same meaning that a terminal shows as
+// plain text. JSON itself escapes the controls of ASCII, but not DEL, those of
+// Latin-1 or the marks that reorder text.
+func PrintableJSON(document []byte) []byte {
+	out := make([]byte, 0, len(document))
+	for _, r := range string(document) {
+		if r < 0x7f || strconv.IsGraphic(r) {
+			out = utf8.AppendRune(out, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			out = fmt.Appendf(out, `\u%04x`, unit)
+		}
+	}
+	return out
 }
 
 // Bytes writes a size for people, in powers of 1000.
