@@ -31,18 +31,11 @@ func newOSTreeCommitCommand(a *app) *cobra.Command {
 for the same tree and flags. Several --tree flags are overlaid in order.`,
 		Example: `  sheaf ostree --repo repo commit -b os/stable -s 'First build' rootfs
   sheaf ostree --repo repo commit -b os/stable --tree ref=os/stable --tree tar=patch.tar`,
-		RunE: a.inRepo(func(ctx context.Context, e *engine.Engine, r *repo.Repo, args []string) (err error) {
+		RunE: a.inRepo(func(ctx context.Context, e *engine.Engine, r *repo.Repo, args []string) error {
 			if len(opts.Trees) == 0 {
 				opts.Trees = []string{"dir=" + append(args, ".")[0]}
 			} else if len(args) > 0 {
 				return usagef("give PATH or --tree, not both")
-			}
-			if epoch := os.Getenv("SOURCE_DATE_EPOCH"); opts.Time.IsZero() && epoch != "" {
-				if opts.Time, err = parseTimestamp("@" + epoch); err != nil {
-					return fmt.Errorf("read $SOURCE_DATE_EPOCH: %q is not a number of seconds", epoch)
-				}
-			} else if opts.Time.IsZero() {
-				opts.Time = time.Now()
 			}
 			opts.Metadata = append(opts.Metadata, variants...) // ostree's order
 			result, err := e.OSTreeCommit(ctx, r, opts)

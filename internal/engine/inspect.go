@@ -84,7 +84,7 @@ func (e *Engine) Inspect(ctx context.Context, reference string, opts OpenOptions
 	} else {
 		d.ComposefsDigest = id.String()
 	}
-	pins, err := e.pins(ctx, st)
+	pins, err := e.allPins(ctx, st)
 	if err != nil {
 		progress.Warnf(ctx, "cannot tell what pins the image: %v", err)
 	}

@@ -8,7 +8,9 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
@@ -90,8 +92,15 @@ type OSTreeCommitted struct {
 	Commit object.Checksum `json:"commit"`
 }
 
-// OSTreeCommit commits directories, tars, earlier commits and images.
+// OSTreeCommit commits directories, tars, earlier commits and images. A zero
+// Time means $SOURCE_DATE_EPOCH, or else now.
 func (e *Engine) OSTreeCommit(ctx context.Context, r *repo.Repo, opts OSTreeCommitOptions) (OSTreeCommitted, error) {
+	if opts.Time.IsZero() {
+		var err error
+		if opts.Time, err = commitTime(); err != nil {
+			return OSTreeCommitted{}, err
+		}
+	}
 	var sources []commit.Source
 	for _, spec := range opts.Trees {
 		source, input, err := e.openTree(ctx, r, spec, opts)
@@ -104,6 +113,18 @@ func (e *Engine) OSTreeCommit(ctx context.Context, r *repo.Repo, opts OSTreeComm
 	}
 	sum, err := commit.Create(ctx, r, opts.Options, sources...)
 	return OSTreeCommitted{sum}, err
+}
+
+func commitTime() (time.Time, error) {
+	epoch := os.Getenv("SOURCE_DATE_EPOCH")
+	if epoch == "" {
+		return time.Now(), nil
+	}
+	seconds, err := strconv.ParseUint(epoch, 10, 37)
+	if err != nil {
+		return time.Time{}, fmt.Errorf("read $SOURCE_DATE_EPOCH: %q is not a number of seconds", epoch)
+	}
+	return time.Unix(int64(seconds), 0), nil
 }
 
 func (e *Engine) openTree(ctx context.Context, r *repo.Repo, spec string, opts OSTreeCommitOptions) (commit.Source, io.Closer, error) {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -68,4 +69,15 @@ func (e *Engine) wanted(ctx context.Context, st *store.Store) ([]store.Record, e
 		return records, nil
 	}
 	return wanted, err
+}
+
+// allPins is pins, and those that any image of the store has on its bound images.
+func (e *Engine) allPins(ctx context.Context, st *store.Store) ([]store.Pin, error) {
+	records, err := st.Records()
+	if err != nil {
+		return nil, err
+	}
+	pins, err := e.pins(ctx, st)
+	companions, boundErr := bound.Pins(st, records)
+	return append(pins, companions...), cmp.Or(err, boundErr)
 }
