@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/tree"
 	"github.com/sheaf/sheaf/internal/view"
@@ -16,10 +17,13 @@ import (
 )
 
 // checkVMs finds VMs and snapshots that lack a record, a file or their image, and
-// reads the disks that they boot. With repair, it rebuilds a damaged disk.
+// reads what they boot. With repair, it rebuilds what the image can give again.
 func checkVMs(ctx context.Context, st *store.Store, repair bool) []store.Problem {
 	m := vmManager(st)
-	problems, unlisted := m.MissingFiles()
+	if repair {
+		m.Repair(ctx, func(ctx context.Context, d digest.Digest) (*image.Image, error) { return st.Image(ctx, d.String()) })
+	}
+	problems, unlisted := m.Check(ctx)
 	add := func(kind, subject string, err error, images ...string) {
 		problems = append(problems, store.Problem{Kind: kind, Subject: subject, Detail: err.Error(), Images: append([]string{}, images...)})
 	}

@@ -28,44 +28,83 @@ func shipped(img *image.Image, annotation string) digest.Digest {
 
 // provideBootFiles gives a new VM its kernel and initrd. They are its own from
 // then on, so neither a new sheaf-init nor a removed kernel file changes it.
-func (m *Manager) provideBootFiles(ctx context.Context, v *Instance, img *image.Image, ownKernel string) (err error) {
-	args, err := bls.Join(v.KernelArgs...)
+func (m *Manager) provideBootFiles(ctx context.Context, v *Instance, img *image.Image, ownKernel string) error {
+	r, err := newBootRecipe(v.Machine, img, ownKernel)
 	if err != nil {
 		return err
 	}
-	dir := m.instanceDir(v.Name)
-	var init *initramfs.Init // stays nil if the image ships an initrd for the kernel
-	recipe := fmt.Sprintf("%s %q", img.Digest(), guest.ParseCmdline(args).Inits())
+	if v.BootKey = r.key(); v.BootKey != "" && m.borrowBootFiles(ctx, v) {
+		return nil
+	}
+	v.BootFiles, err = m.makeBootFiles(ctx, r, m.instanceDir(v.Name))
+	return err
+}
+
+// bootRecipe is all that a kernel and an initrd are made of.
+type bootRecipe struct {
+	img       *image.Image
+	ownKernel string
+	args      bls.Cmdline
+	init      *initramfs.Init // nil if the image ships an initrd for the kernel
+}
+
+func newBootRecipe(machine Machine, img *image.Image, ownKernel string) (r bootRecipe, err error) {
+	r = bootRecipe{img: img, ownKernel: ownKernel}
+	if r.args, err = bls.Join(machine.KernelArgs...); err != nil {
+		return r, err
+	}
 	if ownKernel != "" || shipped(img, image.AnnotationKernel) == "" || shipped(img, image.AnnotationInitrd) == "" {
-		if init, err = initramfs.FindInit(v.Architecture); err != nil {
-			return err
-		}
-		recipe += " " + init.Digest().String()
+		r.init, err = initramfs.FindInit(machine.Architecture)
 	}
-	if ownKernel == "" {
-		v.BootKey = digest.FromString(recipe)
-		if m.borrowBootFiles(ctx, v) {
-			return nil
+	return r, err
+}
+
+// key is equal for recipes that give the same files, or empty if that cannot be told.
+func (r bootRecipe) key() digest.Digest {
+	if r.ownKernel != "" {
+		return ""
+	}
+	text := fmt.Sprintf("%s %q", r.img.Digest(), guest.ParseCmdline(r.args).Inits())
+	if r.init != nil {
+		text += " " + r.init.Digest().String()
+	}
+	return digest.FromString(text)
+}
+
+// makeBootFiles writes them into dir, and returns their digests.
+func (m *Manager) makeBootFiles(ctx context.Context, r bootRecipe, dir string) (map[string]digest.Digest, error) {
+	if err := m.writeBootFiles(ctx, r, dir); err != nil {
+		return nil, err
+	}
+	digests := map[string]digest.Digest{}
+	for _, file := range bootFiles {
+		var err error
+		if digests[file], err = digestOf(ctx, filepath.Join(dir, file)); err != nil {
+			return nil, err
 		}
 	}
-	t, err := m.Images.Tree(ctx, img)
+	return digests, nil
+}
+
+func (m *Manager) writeBootFiles(ctx context.Context, r bootRecipe, dir string) error {
+	t, err := m.Images.Tree(ctx, r.img)
 	if err != nil {
 		return err
 	}
-	if init == nil {
-		if err := checkInit(img, t, args); err != nil {
+	if r.init == nil {
+		if err := checkInit(r.img, t, r.args); err != nil {
 			return err
 		}
-		return m.copyShipped(ctx, img, dir)
+		return m.copyShipped(ctx, r.img, dir)
 	}
-	kernel, err := m.chooseKernel(ctx, img, t, ownKernel)
+	kernel, err := m.chooseKernel(ctx, r.img, t, r.ownKernel)
 	if err != nil {
 		return err
 	}
-	if err := checkInit(img, t, args); err != nil {
+	if err := checkInit(r.img, t, r.args); err != nil {
 		return err
 	}
-	if err := writeBootFile(filepath.Join(dir, initrdFile), func(w io.Writer) error { return initramfs.WriteForVM(ctx, w, init, kernel) }); err != nil {
+	if err := writeBootFile(filepath.Join(dir, initrdFile), func(w io.Writer) error { return initramfs.WriteForVM(ctx, w, r.init, kernel) }); err != nil {
 		return err
 	}
 	return m.copyBody(ctx, kernel.Body, filepath.Join(dir, kernelFile))
@@ -119,14 +158,13 @@ func (m *Manager) borrowBootFiles(ctx context.Context, v *Instance) bool {
 	dir := m.instanceDir(v.Name)
 	for _, name := range names {
 		other, err := m.load(name)
-		if err != nil || other.BootKey != v.BootKey {
+		if err != nil || other.BootKey != v.BootKey || len(other.BootFiles) == 0 {
 			continue
 		}
 		// That VM is not locked, so it may have been replaced meanwhile.
-		if m.linkBootFiles(ctx, m.instanceDir(name), dir) == nil {
-			if still, err := m.load(name); err == nil && still.BootKey == v.BootKey {
-				return true
-			}
+		if m.linkBootFiles(ctx, m.instanceDir(name), dir) == nil && other.checkBootFiles(ctx, dir) == nil {
+			v.BootFiles = other.BootFiles
+			return true
 		}
 		for _, file := range bootFiles {
 			_ = disk.Remove(filepath.Join(dir, file)) // it will be replaced in any case
@@ -163,8 +201,8 @@ func (m *Manager) copyBody(ctx context.Context, body tree.Body, path string) err
 	})
 }
 
-// copyChecked copies src once a reader that verifies it has reached its end. A
-// repair of the store would not mend a VM's copy.
+// copyChecked copies src once a reader that verifies it has reached its end, or
+// the VM would record the digest of the damage.
 func (m *Manager) copyChecked(ctx context.Context, verifying io.ReadCloser, src, dst string) error {
 	defer verifying.Close()
 	if _, err := io.Copy(io.Discard, verifying); err != nil {

@@ -1,35 +1,151 @@
 package vm
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
-// MissingFiles reports each file that a VM or snapshot has lost. What is in a
-// writable disk is the guest's, and not judged.
-func (m *Manager) MissingFiles() ([]store.Problem, error) {
-	var problems []store.Problem
-	look := func(owner, dir, record, upper string) {
-		for _, path := range []string{upper, filepath.Join(dir, kernelFile), filepath.Join(dir, initrdFile)} {
-			// The record comes last and goes first.
-			if !disk.Exists(path) && disk.Exists(filepath.Join(dir, record)) {
-				problems = append(problems, store.Problem{Kind: "vm", Subject: path, Detail: fmt.Sprintf("%s has lost this file", owner), Images: []string{}})
-			}
-		}
-	}
+// owner is a VM or a snapshot, as far as checking goes.
+type owner struct {
+	key
+	dir, file, upper string
+	recorded
+}
+
+func (m *Manager) owners() (owners []owner, err error) {
 	vms, err := m.names(instancesDir)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range vms {
-		look("VM "+name, m.instanceDir(name), metadataFile, m.upperPath(name))
+		owners = append(owners, owner{vmKey(name), m.instanceDir(name), metadataFile, m.upperPath(name), &Instance{}})
 	}
 	snapshots, err := m.names(snapshotsDir)
 	for _, name := range snapshots {
-		look("snapshot "+name, m.snapshotDir(name), snapshotFile, filepath.Join(m.snapshotDir(name), upperFile))
+		dir := m.snapshotDir(name)
+		owners = append(owners, owner{snapshotKey(name), dir, snapshotFile, filepath.Join(dir, upperFile), &Snapshot{}})
+	}
+	return owners, err
+}
+
+func (o owner) read() error { return readRecord(filepath.Join(o.dir, o.file), o.recorded) }
+
+// Check reports each file that a VM or snapshot has lost, and each kernel and
+// initrd that has changed. What is in a writable disk is the guest's, and not judged.
+func (m *Manager) Check(ctx context.Context) (problems []store.Problem, err error) {
+	owners, err := m.owners()
+	for _, o := range owners {
+		_ = o.read() // Pins reports a damaged record
+		for _, path := range []string{o.upper, filepath.Join(o.dir, kernelFile), filepath.Join(o.dir, initrdFile)} {
+			detail := "has lost this file"
+			if disk.Exists(path) {
+				if o.record().checkBootFile(ctx, path) == nil {
+					continue
+				}
+				detail = "has a damaged " + filepath.Base(path)
+			}
+			// The record comes last and goes first.
+			if disk.Exists(filepath.Join(o.dir, o.file)) {
+				problems = append(problems, store.Problem{Kind: "vm", Subject: path, Detail: fmt.Sprintf("%s %s %s", o.kind, o.name, detail), Images: []string{}})
+			}
+		}
 	}
 	return problems, err
+}
+
+// checkBootFiles verifies the kernel and initrd in dir, if their digests are known.
+func (m Machine) checkBootFiles(ctx context.Context, dir string) error {
+	for _, file := range bootFiles {
+		if err := m.checkBootFile(ctx, filepath.Join(dir, file)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m Machine) checkBootFile(ctx context.Context, path string) error {
+	want := m.BootFiles[filepath.Base(path)]
+	if want == "" {
+		return nil
+	}
+	got, err := digestOf(ctx, path)
+	if err == nil && got != want {
+		err = fmt.Errorf("%s is damaged", path)
+	}
+	if err != nil && ctx.Err() == nil {
+		return fmt.Errorf("%w; run `sheaf fsck --repair`", err)
+	}
+	return err
+}
+
+func digestOf(ctx context.Context, path string) (digest.Digest, error) {
+	f, err := disk.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	return digest.FromReader(progress.Reader(ctx, nil, f))
+}
+
+// Repair makes lost and damaged kernels and initrds again from their images,
+// which open finds by manifest digest. It warns of those that it cannot.
+func (m *Manager) Repair(ctx context.Context, open func(context.Context, digest.Digest) (*image.Image, error)) {
+	owners, _ := m.owners() // Check reports it
+	for _, o := range owners {
+		if err := m.repair(ctx, o, open); err != nil && ctx.Err() == nil {
+			progress.Warnf(ctx, "cannot repair %s %s: %v", o.kind, o.name, err)
+		}
+	}
+}
+
+func (m *Manager) repair(ctx context.Context, o owner, open func(context.Context, digest.Digest) (*image.Image, error)) error {
+	lock, err := m.lock(ctx, o.key)
+	if err != nil {
+		return err
+	}
+	defer lock.Unlock()
+	r := o.record()
+	if o.read() != nil || r.checkBootFiles(ctx, o.dir) == nil {
+		return nil
+	}
+	img, err := open(ctx, r.LowerDigest)
+	if err != nil {
+		return err
+	}
+	recipe, err := newBootRecipe(r.Machine, img, "")
+	if err != nil {
+		return err
+	}
+	staged := disk.TempName(o.dir)
+	if err := disk.Mkdir(staged, 0o700); err != nil {
+		return err
+	}
+	defer func() { _ = disk.RemoveAll(staged) }() // prune sweeps what stays
+	made, err := m.makeBootFiles(ctx, recipe, staged)
+	if err != nil {
+		return err
+	}
+	if made[kernelFile] != r.BootFiles[kernelFile] {
+		return errors.New("its kernel is not the image's; copy the files from a VM that was made with the same --kernel")
+	}
+	for _, file := range bootFiles {
+		if err := disk.Rename(filepath.Join(staged, file), filepath.Join(o.dir, file)); err != nil {
+			return err
+		}
+	}
+	// With another sheaf-init, the initrd is another too.
+	if v, isVM := o.recorded.(*Instance); isVM {
+		v.BootKey = recipe.key()
+	}
+	r.BootFiles = made
+	return writeRecord(filepath.Join(o.dir, o.file), o.recorded)
 }

@@ -50,6 +50,9 @@ func (m *Manager) Firecracker(ctx context.Context, name, tap string) (*Firecrack
 	if v.CPUs > maxFirecrackerCPUs || v.CPUs > 1 && v.CPUs%2 == 1 {
 		return nil, fmt.Errorf("the VM has %d CPUs, and Firecracker takes 1 or an even number up to %d", v.CPUs, maxFirecrackerCPUs)
 	}
+	if err := v.checkBootFiles(ctx, m.instanceDir(name)); err != nil {
+		return nil, err
+	}
 	lower, err := m.Images.Lower(ctx, v.LowerDigest)
 	if err != nil {
 		return nil, err

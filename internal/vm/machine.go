@@ -78,6 +78,8 @@ type Machine struct {
 	Image        string        `json:"image"`
 	LowerDigest  digest.Digest `json:"lower_digest"` // of the manifest
 	Architecture string        `json:"architecture"`
+	// BootFiles are the digests of the kernel and the initrd. Early records have none.
+	BootFiles map[string]digest.Digest `json:"boot_files,omitempty"`
 	Hardware
 }
 

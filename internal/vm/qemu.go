@@ -52,6 +52,9 @@ func (m *Manager) Start(ctx context.Context, name string) error {
 	if !disk.Exists(m.upperPath(name)) {
 		return fmt.Errorf("its writable disk %s is missing; `sheaf vm reset %s` makes an empty one", m.upperPath(name), name)
 	}
+	if err := v.checkBootFiles(ctx, m.instanceDir(name)); err != nil {
+		return err
+	}
 	lower, err := m.Images.Lower(ctx, v.LowerDigest)
 	if err != nil {
 		return err
