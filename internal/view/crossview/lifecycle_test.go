@@ -3,6 +3,7 @@ package crossview
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -135,6 +136,9 @@ func TestBoundImagesLiveAsLongAsTheirHost(t *testing.T) {
 	}
 	m.wantPodmanNames(host, app)
 	m.prune(engine.PruneOptions{}, 0)
+	if d, err := m.Inspect(m.ctx, string(built.Descriptor.Digest), engine.OpenOptions{}); err != nil || !slices.Equal(d.PinnedBy, []string{"host image " + host}) {
+		t.Errorf("the bound image is pinned by %q, %v", d.PinnedBy, err)
+	}
 
 	// An update that arrives offline takes over the bound image.
 	m.load(host, base, unit, data(3, 9000))
