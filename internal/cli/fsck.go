@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -45,6 +46,8 @@ func newFsckCommand(a *app) *cobra.Command {
 			switch {
 			case err != nil || len(result.Problems) == 0:
 				return err
+			case result.Denied():
+				return errors.New("found no damage, but may not read everything; run as the store's owner, or in `podman unshare` for rootless podman's view")
 			case repair:
 				return fmt.Errorf("could not repair %s; pull or load the affected images again, or remove them", progress.Count(len(result.Problems), "problem"))
 			}
@@ -59,6 +62,9 @@ func newFsckCommand(a *app) *cobra.Command {
 func printProblems(w io.Writer, state string, problems []store.Problem) {
 	for _, p := range problems {
 		line := state + ": " + p.Detail
+		if p.Denied && state != "repaired" {
+			line = "not checked: " + p.Detail
+		}
 		if len(p.Images) > 0 {
 			line += " (affects " + strings.Join(p.Images, ", ") + ")"
 		}

@@ -25,6 +25,11 @@ type Checked struct {
 	Repaired []store.Problem `json:"repaired"`
 }
 
+// Denied reports whether all that is wrong is that this user may not read something.
+func (c Checked) Denied() bool {
+	return len(c.Problems) > 0 && !slices.ContainsFunc(c.Problems, func(p store.Problem) bool { return !p.Denied })
+}
+
 // Fsck checks the store and its views, and with repair mends what it can.
 func (e *Engine) Fsck(ctx context.Context, repair bool, opts OpenOptions) (Checked, error) {
 	result := Checked{Views: []view.Name{}, Problems: []store.Problem{}, Repaired: []store.Problem{}}
@@ -62,7 +67,7 @@ func (e *Engine) check(ctx context.Context, st *store.Store) (*store.Report, []s
 	}
 	problems, err := e.views(st).Check(ctx)
 	if err != nil {
-		problems = append(problems, store.Problem{Kind: "views", Subject: st.Dir(), Detail: err.Error(), Images: []string{}})
+		problems = append(problems, store.NewProblem("views", st.Dir(), err))
 	}
 	return report, slices.Concat(report.Problems, problems, checkVMs(ctx, st, false)), context.Cause(ctx)
 }

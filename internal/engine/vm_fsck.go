@@ -25,7 +25,7 @@ func checkVMs(ctx context.Context, st *store.Store, repair bool) []store.Problem
 	}
 	problems, unlisted := m.Check(ctx)
 	add := func(kind, subject string, err error, images ...string) {
-		problems = append(problems, store.Problem{Kind: kind, Subject: subject, Detail: err.Error(), Images: append([]string{}, images...)})
+		problems = append(problems, store.NewProblem(kind, subject, err, images...))
 	}
 	pins, err := m.Pins()
 	if err = errors.Join(unlisted, err); err != nil {

@@ -31,6 +31,16 @@ type Problem struct {
 	Detail  string `json:"detail"`
 	// Images are those that it affects, by name or else short digest.
 	Images []string `json:"images"`
+	// Denied says that this user may not read the thing, which may well be sound.
+	Denied bool `json:"denied,omitempty"`
+}
+
+// NewProblem describes what cause says of a thing.
+func NewProblem(kind, subject string, cause error, images ...string) Problem {
+	return Problem{
+		Kind: kind, Subject: subject, Images: append([]string{}, images...),
+		Detail: strings.TrimSuffix(cause.Error(), ": "+pool.ErrDamaged.Error()), Denied: errors.Is(cause, fs.ErrPermission),
+	}
 }
 
 // Report is what Fsck found.
@@ -83,8 +93,7 @@ type checker struct {
 func (c *checker) note(kind, subject string, cause error, need digest.Digest, users ...Record) {
 	p := c.problems[[2]string{kind, subject}]
 	if p == nil {
-		detail := strings.TrimSuffix(cause.Error(), ": "+pool.ErrDamaged.Error())
-		p = &Problem{Kind: kind, Subject: subject, Detail: detail, Images: []string{}}
+		p = new(NewProblem(kind, subject, cause))
 		c.problems[[2]string{kind, subject}] = p
 	}
 	for _, r := range users {

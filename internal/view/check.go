@@ -26,9 +26,7 @@ func (s *Set) Check(ctx context.Context) (problems []store.Problem, err error) {
 		p.eachDamaged(ctx, mark, func(m *member, img *Image, damage error) error {
 			mu.Lock()
 			defer mu.Unlock()
-			problems = append(problems, store.Problem{
-				Kind: string(m.Name), Subject: string(img.Digest()), Detail: fmt.Sprintf("%s view: %v", m.Name, damage), Images: []string{img.String()},
-			})
+			problems = append(problems, store.NewProblem(string(m.Name), string(img.Digest()), fmt.Errorf("%s view: %w", m.Name, damage), img.String()))
 			return nil
 		})
 		return nil

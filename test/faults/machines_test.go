@@ -144,6 +144,26 @@ func TestWithoutRoot(t *testing.T) {
 	runMainJob(t, w, mishap{kind: "none"})
 }
 
+func TestFsckTellsUnreadableFromDamaged(t *testing.T) {
+	w := newWorld(t)
+	if os.Geteuid() == 0 {
+		tk.Run(t, "chown", "-R", "65534:65534", w.dir)
+		w.attr = nobody
+	}
+	w.must("pull ./1.tar -t os:1")
+	w.must("unify --allow-copy --views ostree")
+	for _, dir := range []string{"/composefs/objects", "/ostree/repo/objects"} {
+		file := strings.TrimSpace(tk.Run(t, "find", w.store+dir, "-size", "40000c"))
+		tk.Check(t, os.Chmod(file, 0))
+		o := w.try("fsck")
+		if o.code != 1 || !strings.Contains(o.stdout, "not checked: ") || strings.Contains(o.stdout, "damaged") || strings.Contains(o.stderr, "--repair") {
+			t.Errorf("%s: status %d: %s%s", dir, o.code, o.stdout, o.stderr)
+		}
+		tk.Check(t, os.Chmod(file, 0o644))
+	}
+	w.must("fsck")
+}
+
 func TestOtherUsersCannotReachAnImagesFiles(t *testing.T) {
 	tk.NeedRoot(t)
 	w := newWorld(t)

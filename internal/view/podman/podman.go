@@ -10,6 +10,7 @@ package podman
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -25,7 +26,7 @@ func CanWrite() error {
 	case !Built:
 		return ErrNotBuilt
 	case os.Geteuid() != 0:
-		return errors.New("containers-storage keeps real file owners: " + rootlessHint)
+		return fmt.Errorf("%w, since containers-storage keeps real file owners: %s", fs.ErrPermission, rootlessHint)
 	}
 	return nil
 }
