@@ -36,6 +36,7 @@ type decoder struct {
 	stated      int64 // by the first payload
 	memory      *semaphore.Weighted
 	releaseHeap func()
+	task        progress.Task // of unknown size, since payloads are opened as they are wanted
 }
 
 type layer struct {
@@ -86,6 +87,7 @@ func (d *decoder) open(diffID digest.Digest) (*layer, error) {
 	}
 	if d.memory == nil {
 		d.stated, d.memory, d.releaseHeap = t.memory, semaphore.NewWeighted(t.memory), limitHeap(withSlack(t.memory))
+		d.task = progress.Start(d.ctx, "rebuilding files", 0)
 	}
 	if t.memory != d.stated {
 		return nil, recipe.Damaged("the layers disagree on the memory that they need")
@@ -203,7 +205,7 @@ func (d *decoder) rebuild(s *spool) error {
 		return err
 	}
 	in := frame.Inputs{Files: d.Files, Frames: append([]io.ReaderAt{s.file}, needed...)}
-	return frame.Decode(d.ctx, in, f.Params, sections, d.guard.Writer(s.file))
+	return frame.Decode(d.ctx, in, f.Params, sections, progress.Writer(d.task, d.guard.Writer(s.file)))
 }
 
 // Tar implements codec.Decoder.
@@ -230,6 +232,7 @@ func (d *decoder) Close() error {
 	}
 	if clear(d.spools); d.releaseHeap != nil {
 		d.releaseHeap()
+		d.task.Done()
 		d.releaseHeap = nil
 	}
 	return nil

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"regexp"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -17,6 +19,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/plan"
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
@@ -35,6 +38,18 @@ func TestNewFilesAreSources(t *testing.T) {
 	noise := testkit.Noise(1, 50_000)
 	if m := roundTrip(t, nil, files{"a": noise, "b": noise, "c": edited(noise)}); m.size() > len(noise)+500 {
 		t.Errorf("three versions of %d bytes take %d", len(noise), m.size())
+	}
+}
+
+// A layer may wait for all the others, so stored layers alone show no progress.
+func TestRebuildingReportsProgress(t *testing.T) {
+	m, old := linked(t)
+	var events strings.Builder
+	ctx := progress.With(t.Context(), progress.NewJSON(&events, progress.Info))
+	d := m.decoder(ctx, t, old, t.TempDir())
+	testkit.Check(t, errors.Join(readLayer(ctx, d, m.diffIDs[1]), d.Close()))
+	if !regexp.MustCompile(`"type":"done","task":"rebuilding files","bytes":[1-9]\d{4}`).MatchString(events.String()) {
+		t.Errorf("the events are %s", &events)
 	}
 }
 
