@@ -79,14 +79,17 @@ func (a *app) newRoot() *cobra.Command {
 
 	byDepth := slices.SortedStableFunc(slices.Values(commands), func(x, y command) int { return len(x.parent) - len(y.parent) })
 	for _, c := range byDepth {
-		parent := root
-		if c.parent != "" {
-			parent, _, _ = root.Find(strings.Fields(c.parent))
-		}
-		parent.AddCommand(c.build(a))
+		find(root, c.parent).AddCommand(c.build(a))
 	}
 	requireSubcommands(root)
+	a.addCompletions(root)
 	return root
+}
+
+// find returns the command at a path such as "vm create".
+func find(root *cobra.Command, path string) *cobra.Command {
+	cmd, _, _ := root.Find(strings.Fields(path))
+	return cmd
 }
 
 // requireSubcommands makes a missing or unknown subcommand wrong usage, where
