@@ -42,7 +42,7 @@ func AlignFiles(ctx context.Context, target File, sources []File, opts Options) 
 	buf := make([]byte, min(opts.WindowLen(), target.Size()))
 	for at := int64(0); at < target.Size(); at += int64(len(buf)) {
 		window := buf[:min(int64(len(buf)), target.Size()-at)]
-		if err := readFull(target, window, at); err != nil {
+		if err := ReadFull(target, window, at); err != nil {
 			return nil, fmt.Errorf("read target: %w", err)
 		}
 		found, err := survey.Align(ctx, window, at)
@@ -95,7 +95,7 @@ func NewSurvey(ctx context.Context, sources []File, opts Options) (*Survey, erro
 				return nil, err
 			}
 			block := extent{file.source, offset, min(blockLen, file.len-offset)}
-			if err := readFull(sources[file.source], buf[:block.len], offset); err != nil {
+			if err := ReadFull(sources[file.source], buf[:block.len], offset); err != nil {
 				return nil, fmt.Errorf("read source: %w", err)
 			}
 			keys := s.keys(buf[:block.len])
@@ -184,15 +184,16 @@ func (s *Survey) load(ctx context.Context, extents []extent) (*Index, error) {
 	data := make([][]byte, len(extents))
 	for i, e := range extents {
 		data[i] = make([]byte, e.len)
-		if err := readFull(s.sources[e.source], data[i], e.offset); err != nil {
+		if err := ReadFull(s.sources[e.source], data[i], e.offset); err != nil {
 			return nil, fmt.Errorf("read source: %w", err)
 		}
 	}
 	return NewIndex(ctx, data)
 }
 
-func readFull(f File, p []byte, offset int64) error {
-	n, err := f.ReadAt(p, offset)
+// ReadFull fills p. It never returns io.EOF, which would pass for a proper end.
+func ReadFull(r io.ReaderAt, p []byte, offset int64) error {
+	n, err := r.ReadAt(p, offset)
 	switch {
 	case n == len(p):
 		return nil

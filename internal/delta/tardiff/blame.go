@@ -8,6 +8,8 @@ import (
 	"io"
 
 	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
 // The format cannot tell which old file was wrong when a layer comes out wrong.
@@ -45,7 +47,7 @@ func sourceChecks(opened []*source) []byte {
 func readChecks(payload *io.SectionReader) []byte {
 	var footer [footerLen]byte
 	end := payload.Size() - int64(footerLen)
-	if end < 0 || readFull(payload, footer[:], end) != nil || string(footer[4:]) != checksMagic {
+	if end < 0 || match.ReadFull(payload, footer[:], end) != nil || string(footer[4:]) != checksMagic {
 		return nil
 	}
 	count := int64(binary.LittleEndian.Uint32(footer[:]))
@@ -53,7 +55,7 @@ func readChecks(payload *io.SectionReader) []byte {
 		return nil
 	}
 	checks := make([]byte, count*checkLen)
-	if readFull(payload, checks, end-count*checkLen) != nil {
+	if match.ReadFull(payload, checks, end-count*checkLen) != nil {
 		return nil
 	}
 	return checks

@@ -2,9 +2,9 @@ package tardiff
 
 import (
 	"fmt"
-	"io"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
 // readAhead saves a system call for each of many short operations.
@@ -89,20 +89,8 @@ func (c *cursor) readAt(p []byte, offset int64) error {
 	if offset > c.file.Size()-int64(len(p)) {
 		return fmt.Errorf("old file %q is shorter than the delta expects: it is damaged or from another image", c.path)
 	}
-	if err := readFull(c.file, p, offset); err != nil {
+	if err := match.ReadFull(c.file, p, offset); err != nil {
 		return fmt.Errorf("read old file %q: %w", c.path, err)
 	}
 	return nil
-}
-
-// readFull fills p. It never returns io.EOF, which would pass for a proper end.
-func readFull(r io.ReaderAt, p []byte, offset int64) error {
-	n, err := r.ReadAt(p, offset)
-	switch {
-	case n == len(p):
-		return nil
-	case err == nil || err == io.EOF:
-		return io.ErrUnexpectedEOF
-	}
-	return err
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
 // compressedMagics start gzip, xz, zstd, LZ4 (frame and legacy) and zip data,
@@ -19,7 +20,7 @@ var compressedMagics = []string{
 func holdsCompressed(tar io.ReaderAt, m codec.Member) bool {
 	const bzImageAt, zbootAt = 0x202, 4
 	head := make([]byte, min(m.Size, bzImageAt+4))
-	if readFull(tar, head, m.Offset) != nil {
+	if match.ReadFull(tar, head, m.Offset) != nil {
 		return false
 	}
 	has := func(offset int, magic string) bool {

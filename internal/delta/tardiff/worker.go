@@ -9,6 +9,7 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/sheaf/sheaf/internal/delta/match"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -99,7 +100,7 @@ func (w *worker) load(f *frame, offset, size int64) error {
 		return context.Cause(w.ctx)
 	}
 	w.target = resize(w.target, size)
-	return readFull(f.tar, w.target, offset)
+	return match.ReadFull(f.tar, w.target, offset)
 }
 
 func (w *worker) part(f *frame, p part) error {
@@ -119,7 +120,7 @@ func (w *worker) part(f *frame, p part) error {
 	at, unmatched := int64(0), p.size
 	for _, span := range spans {
 		w.old = resize(w.old, span.Len)
-		if err := readFull(p.aligner.open[span.Source], w.old, span.Offset); err != nil {
+		if err := match.ReadFull(p.aligner.open[span.Source], w.old, span.Offset); err != nil {
 			return err
 		}
 		w.ops.data(w.target[at:span.Target])

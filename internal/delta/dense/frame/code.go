@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/sheaf/sheaf/internal/delta/match"
 	"github.com/sheaf/sheaf/internal/format/lz/predict"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
@@ -99,7 +100,7 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 
 // ReadFull fills p from offset in r.
 func ReadFull(r io.ReaderAt, p []byte, offset int64) error {
-	if _, err := io.ReadFull(io.NewSectionReader(r, offset, int64(len(p))), p); err != nil {
+	if err := match.ReadFull(r, p, offset); err != nil {
 		return fmt.Errorf("read %d bytes at %d: %w", len(p), offset, err)
 	}
 	return nil
