@@ -142,7 +142,7 @@ func (v *storeView) checkTarSplit(ctx context.Context, id string, layer image.La
 }
 
 // Repair refills damaged layers in place where it can, since podman's own
-// layers refer to them by short links that cannot be made again.
+// layers refer to them by short links, which a new layer would not get.
 func (v *storeView) Repair(ctx context.Context, img *view.Image) (err error) {
 	defer catch(v.dir, &err)
 	if v.checkRecordFiles() != nil {
@@ -151,6 +151,9 @@ func (v *storeView) Repair(ctx context.Context, img *view.Image) (err error) {
 		}
 	}
 	if err := v.open(ctx); err != nil {
+		return err
+	}
+	if err := restoreLinks(v.dir); err != nil {
 		return err
 	}
 	faults, err := v.checkLayers(ctx, img)

@@ -92,7 +92,7 @@ func getStore(opts types.StoreOptions) (store storage.Store, err error) {
 	}
 	if opts.GraphDriverName != overlayDriver {
 		get()
-	} else if err = noIDMaps(); err == nil {
+	} else if err = cmp.Or(noIDMaps(), removeEmptyLinks(opts.GraphRoot)); err == nil {
 		withOwnMounts(get)
 	}
 	if err != nil {

@@ -196,6 +196,38 @@ func TestDamageIsFoundAndRepaired(t *testing.T) {
 	f.podman.Describe("two").Want(t, "repaired", before)
 }
 
+func TestAnUnfinishedLayerTakesNoOthersWithIt(t *testing.T) {
+	f := newFixture(t, t.TempDir())
+	img := f.image("os", motd("0"), motd("1"))
+	f.show(img)
+	// This is what a crash leaves between making a layer's link file and filling it.
+	id, records := strings.Repeat("a", 64), f.dir+"/overlay-layers/layers.json"
+	testkit.Check(t, os.Mkdir(f.dir+"/overlay/"+id, 0o700))
+	testkit.Check(t, os.WriteFile(f.dir+"/overlay/"+id+"/link", nil, 0o644))
+	list, err := os.ReadFile(records)
+	testkit.Check(t, err)
+	testkit.Check(t, os.WriteFile(records, append([]byte(`[{"id":"`+id+`","flags":{"incomplete":true}},`), list[1:]...), 0o600))
+
+	f.with(func(v view.View) { testkit.Check(t, v.Check(t.Context(), img)) })
+	if _, err := os.Stat(f.dir + "/overlay/" + id); err == nil {
+		t.Error("the unfinished layer is still there")
+	}
+}
+
+func TestRepairKeepsTheNamesOfShortLinks(t *testing.T) {
+	f := newFixture(t, t.TempDir())
+	img := f.image("os", motd("0"), motd("1"))
+	f.show(img)
+	before := testkit.Run(t, "ls", f.dir+"/overlay/l")
+	testkit.Check(t, os.RemoveAll(f.dir+"/overlay/l"))
+	f.with(func(v view.View) {
+		testkit.Check(t, errors.Join(v.Repair(t.Context(), img), v.Check(t.Context(), img)))
+	})
+	if after := testkit.Run(t, "ls", f.dir+"/overlay/l"); after != before {
+		t.Errorf("the links are\n%swant\n%s", after, before)
+	}
+}
+
 func TestWaitingForPodmansLockCanBeCancelled(t *testing.T) {
 	f := newFixture(t, t.TempDir())
 	img := f.image("os", motd("x"))
