@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -32,12 +33,26 @@ func LoopFS(t testing.TB, kind string, size int64, mkfsArgs ...string) *Filesyst
 		t.Skipf("cannot mount %s on a loop device here: %s", kind, out)
 	}
 	t.Cleanup(func() {
-		if out, err := exec.Command("umount", "--recursive", fs.Dir).CombinedOutput(); err != nil {
-			t.Errorf("something still uses %s: %s", fs.Dir, out)
+		if err := fs.unmount(); err != nil {
+			t.Error(err)
 			Run(t, "umount", "--lazy", fs.Dir)
 		}
 	})
 	return fs
+}
+
+// unmount tries for a few seconds, since a child that another test has just
+// forked holds this process's files until it starts its program.
+func (fs *Filesystem) unmount() error {
+	for deadline := time.Now().Add(5 * time.Second); ; time.Sleep(50 * time.Millisecond) {
+		out, err := exec.Command("umount", "--recursive", fs.Dir).CombinedOutput()
+		if err == nil {
+			return nil
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("something still uses %s: %s", fs.Dir, out)
+		}
+	}
 }
 
 // PowerCut stops an XFS filesystem dead: what was not synced is gone, and all
@@ -54,7 +69,7 @@ func (fs *Filesystem) Remount(t testing.TB) {
 	t.Helper()
 	var err error
 	for range 300 {
-		Run(t, "umount", "--recursive", fs.Dir)
+		Check(t, fs.unmount())
 		Run(t, "mount", "-o", "loop", fs.Image, fs.Dir)
 		if _, err = os.Stat(fs.Dir); err == nil {
 			return
