@@ -99,3 +99,15 @@ func TestCloneOrCopyKeepsContentAndHoles(t *testing.T) {
 		})
 	}
 }
+
+func TestSyncDirFailsOnAFilesystemThatHasShutDown(t *testing.T) {
+	fs := testkit.LoopFS(t, "xfs", 320<<20)
+	testkit.Check(t, os.Mkdir(fs.Dir+"/lost", 0o700))
+	defer disk.InjectFaults(func(disk.Op, string) error {
+		fs.PowerCut(t) // the directory is open by now
+		return nil
+	})()
+	if err := disk.SyncDir(fs.Dir); !errors.Is(err, syscall.EIO) {
+		t.Errorf("SyncDir gives %v", err)
+	}
+}

@@ -128,7 +128,15 @@ func RemoveAll(path string) error {
 
 // SyncDir makes the names in a directory durable.
 func SyncDir(dir string) error {
-	return syncOpen(dir, (*os.File).Sync)
+	return syncOpen(dir, func(f *os.File) error {
+		if err := f.Sync(); err != nil {
+			return err
+		}
+		// An XFS that has shut down drops a directory's changes, and then says that
+		// it has synced them. It does admit its state to stat.
+		_, err := f.Stat()
+		return err
+	})
 }
 
 // SyncFS makes everything on dir's filesystem durable.
