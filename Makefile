@@ -1,6 +1,7 @@
 PREFIX   ?= /usr/local
 ARCHES   ?= amd64 arm64
 FUZZTIME ?= 3m
+SEED     ?= 0
 CORPUS   ?= $(or $(SHEAF_CORPUS),$(HOME)/.cache/sheaf/corpus)
 VERSION  ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.0.0-$(shell git log -1 --format=g%h 2>/dev/null || echo unknown))
 BUILD     = go build -ldflags '-s -w -X github.com/sheaf/sheaf/internal/cli.release=$(VERSION)'
@@ -46,7 +47,7 @@ fuzz:
 	scripts/fuzz $(FUZZTIME)
 
 faults:
-	go test -count 1 -timeout 60m -v ./test/faults -full
+	go test -count 1 -timeout 60m -v ./test/faults -full -seed $(SEED)
 
 demo: build
 	@scripts/demo bin/sheaf

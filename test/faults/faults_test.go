@@ -13,13 +13,13 @@ import (
 )
 
 // eachScenario rehearses every scenario, and gives fn a source of numbers that
-// is the same in every run.
+// depends only on the seed.
 func eachScenario(t *testing.T, fn func(t *testing.T, r *rehearsal, random *rand.Rand)) {
 	w := newWorld(t)
 	for i, s := range scenarios() {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
-			fn(t, rehearse(t, w, s), rand.New(rand.NewPCG(uint64(i), uint64(len(t.Name())))))
+			fn(t, rehearse(t, w, s), rand.New(rand.NewPCG(*seed<<8+uint64(i), uint64(len(t.Name())))))
 		})
 	}
 }

@@ -24,7 +24,10 @@ import (
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
-var full = flag.Bool("full", false, "run every trial, not a sample")
+var (
+	full = flag.Bool("full", false, "run every trial, not a sample")
+	seed = flag.Uint64("seed", 0, "choose other moments for the mishaps")
+)
 
 // world is a directory with three versions of an image (1.tar to 3.tar), the
 // deltas between them, and a tree to commit.
