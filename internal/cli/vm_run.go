@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/vm"
 )
 
 func init() {
@@ -21,13 +22,14 @@ func init() {
 
 func newVMStartCommand(a *app) *cobra.Command {
 	var attach bool
+	var opts vm.StartOptions
 	cmd := &cobra.Command{
 		Use: "start NAME", Args: arguments,
 		Short:   "Run a VM in the background",
 		Long:    "Run a VM under QEMU in the background, with KVM if there is one.",
 		Example: "  sheaf vm start web && sheaf vm logs --follow web",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			status, err := e.StartVM(ctx, args[0])
+			status, err := e.StartVM(ctx, args[0], opts)
 			if err != nil {
 				return err
 			}
@@ -38,6 +40,7 @@ func newVMStartCommand(a *app) *cobra.Command {
 		}),
 	}
 	cmd.Flags().BoolVarP(&attach, "attach", "a", false, "join its console; Ctrl-] detaches")
+	cmd.Flags().BoolVar(&opts.Emulate, "emulate", false, "do without KVM, for a host where it does not work")
 	return cmd
 }
 

@@ -40,9 +40,9 @@ func (e *Engine) CreateVM(ctx context.Context, name string, opts VMOptions) (cre
 }
 
 // StartVM runs a VM in the background.
-func (e *Engine) StartVM(ctx context.Context, name string) (status vm.Status, err error) {
+func (e *Engine) StartVM(ctx context.Context, name string, opts vm.StartOptions) (status vm.Status, err error) {
 	err = e.onVM(ctx, "start", name, func(m *vm.Manager) error {
-		if err := m.Start(ctx, name); err != nil {
+		if err := m.Start(ctx, name, opts); err != nil {
 			return err
 		}
 		status = m.Status(ctx, name)

@@ -65,8 +65,9 @@ func (s *Sheaf) CreateVM(name string, flags ...string) {
 	})
 }
 
-// StartVM starts a VM and returns its console, with all it has shown.
+// StartVM starts a VM and returns its console, with all it has shown. It is
+// emulated, since a test machine's KVM, if any, is nested and may not work.
 func (s *Sheaf) StartVM(name string) *Console {
 	s.t.Helper()
-	return StartConsole(s.t, s.Command("vm", "start", "--attach", name))
+	return StartConsole(s.t, s.Command("vm", "start", "--emulate", "--attach", name))
 }

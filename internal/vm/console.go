@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"syscall"
+	"time"
 
 	"golang.org/x/term"
 
@@ -52,19 +53,22 @@ func (m *Manager) Console(ctx context.Context, name string, keyboard io.Reader, 
 		}
 		defer func() { _ = term.Restore(int(f.Fd()), state) }()
 	}
-	attached, detach := context.WithCancel(ctx)
-	defer detach()
+	attached, detach := context.WithCancelCause(ctx)
+	defer detach(nil)
+	go m.watchKVM(attached, name, detach)
 	context.AfterFunc(attached, func() { _ = port.Close() })
 	go func() {
 		// The end of piped input does not detach: its answer is still to come.
 		if typeUntilDetach(port, keyboard) {
-			detach()
+			detach(errDetached)
 		}
 	}()
 	_, err = io.Copy(screen, port)
 	switch {
+	case errors.Is(context.Cause(attached), errDetached):
+		return nil
 	case attached.Err() != nil:
-		return context.Cause(ctx)
+		return context.Cause(attached)
 	case err != nil && !errors.Is(err, syscall.ECONNRESET):
 		return err
 	}
@@ -76,6 +80,20 @@ func (m *Manager) Console(ctx context.Context, name string, keyboard io.Reader, 
 		return errors.New(failure)
 	}
 	return nil
+}
+
+var errDetached = errors.New("detached")
+
+// watchKVM calls fail if KVM gives up on a guest, whose console then just falls silent.
+func (m *Manager) watchKVM(ctx context.Context, name string, fail context.CancelCauseFunc) {
+	for m.runState(ctx, name) != runBroken {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(2 * time.Second):
+		}
+	}
+	fail(errKVM(name))
 }
 
 // typeUntilDetach passes keys on, and reports whether the last was Ctrl-].

@@ -57,12 +57,21 @@ func (m *Manager) Status(ctx context.Context, name string) Status {
 		if s.Problem = m.bootFailure(name); s.Problem != "" {
 			s.State = Failed
 		}
-	case m.paused(ctx, name):
-		s.State, s.Problem = Paused, "the host's disk was full; make room, then run `sheaf vm start "+name+"`"
 	default:
-		s.State = Running
+		s.State, s.Problem = describe(m.runState(ctx, name), name)
 	}
 	return s
+}
+
+func describe(state runState, name string) (_ State, problem string) {
+	switch state {
+	case runPaused:
+		return Paused, "the host's disk was full; make room, then run `sheaf vm start " + name + "`"
+	case runBroken:
+		return Paused, errKVM(name).Error()
+	default:
+		return Running, ""
+	}
 }
 
 // SnapshotStatus is a snapshot as it is now.

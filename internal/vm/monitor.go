@@ -73,9 +73,25 @@ func nextReply(answers *json.Decoder) (reply, error) {
 	}
 }
 
-// paused reports whether QEMU holds a running VM still, as it does rather than
-// fail a guest's write when the host's disk is full.
-func (m *Manager) paused(ctx context.Context, name string) bool {
-	state, err := m.monitor(ctx, name, "query-status")
-	return err == nil && (state.Status == "io-error" || state.Status == "paused")
+// runState is what a QEMU that has not ended is doing with its guest.
+type runState int
+
+const (
+	runGoing  runState = iota // or it does not say
+	runPaused                 // rather than fail a guest's write when the host's disk is full
+	runBroken                 // KVM gave up, for good
+)
+
+func (m *Manager) runState(ctx context.Context, name string) runState {
+	switch state, _ := m.monitor(ctx, name, "query-status"); state.Status {
+	case "io-error", "paused":
+		return runPaused
+	case "internal-error":
+		return runBroken
+	}
+	return runGoing
+}
+
+func errKVM(name string) error {
+	return fmt.Errorf("KVM failed to run it; run `sheaf vm stop %s`, then `sheaf vm start --emulate %[1]s`", name)
 }

@@ -27,16 +27,26 @@ const (
 // real path may be longer than a socket's may be.
 const inheritedDir = "/proc/self/fd/3/"
 
+// StartOptions hold for one run of a VM.
+type StartOptions struct {
+	// Emulate does without KVM. Inside another VM, KVM may open and still not run a guest.
+	Emulate bool
+}
+
 // Start runs a VM in the background, and returns once QEMU is up. It resumes
 // one that QEMU paused because the host's disk was full.
-func (m *Manager) Start(ctx context.Context, name string) error {
+func (m *Manager) Start(ctx context.Context, name string, opts StartOptions) error {
 	v, lock, err := m.lockIdle(ctx, name)
 	if errors.Is(err, errRunning) {
-		if m.paused(ctx, name) {
+		switch m.runState(ctx, name) {
+		case runPaused:
 			_, err := m.monitor(ctx, name, "cont")
 			return err
+		case runBroken:
+			return errKVM(name)
+		default:
+			return errors.New("it is running already")
 		}
-		return errors.New("it is running already")
 	}
 	if err != nil {
 		return err
@@ -59,8 +69,8 @@ func (m *Manager) Start(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	kvm := v.Architecture == runtime.GOARCH && hasKVM()
-	if !kvm {
+	kvm := !opts.Emulate && v.Architecture == runtime.GOARCH && hasKVM()
+	if !kvm && !opts.Emulate {
 		progress.Infof(ctx, "KVM is not available, so %s runs under emulation, which is slow", name)
 	}
 	args, err := m.qemuArgs(v, p, lower, kvm)

@@ -3,7 +3,9 @@ package vm
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -33,6 +35,8 @@ func echoKernel() []byte {
 	return kernel
 }
 
+var emulated = StartOptions{Emulate: true}
+
 func (f fixture) start(name string, kernel []byte) error {
 	if runtime.GOARCH != "amd64" {
 		f.t.Skip("the test's guest is x86 code")
@@ -40,7 +44,7 @@ func (f fixture) start(name string, kernel []byte) error {
 	testkit.Need(f.t, "qemu-system-x86_64")
 	f.make(name, f.bootable(testkit.File("usr/lib/modules/"+testkit.KernelVersion+"/vmlinuz", kernel)))
 	f.t.Cleanup(func() { testkit.Check(f.t, f.halt(context.Background(), name, 0)) })
-	return f.Start(f.t.Context(), name)
+	return f.Start(f.t.Context(), name, emulated)
 }
 
 func (f fixture) state(name string) State { return f.Status(f.t.Context(), name).State }
@@ -71,7 +75,7 @@ func TestLifeOfAGuestThatIgnoresThePowerButton(t *testing.T) {
 	_, err := io.ReadAll(screen)
 	testkit.Check(t, err)
 
-	testkit.WantError(t, f.Start(ctx, "a"), "running already")
+	testkit.WantError(t, f.Start(ctx, "a", emulated), "running already")
 	testkit.WantError(t, f.Reset(ctx, "a"), "is running")
 	testkit.WantError(t, f.Delete(ctx, "a", false), "is running")
 	_, err = f.Snapshot(ctx, "a", "s", "")
@@ -80,7 +84,7 @@ func TestLifeOfAGuestThatIgnoresThePowerButton(t *testing.T) {
 	_, err = f.monitor(ctx, "a", "stop")
 	testkit.Check(t, err)
 	states := []State{f.state("a")}
-	testkit.Check(t, f.Start(ctx, "a"))
+	testkit.Check(t, f.Start(ctx, "a", emulated))
 	states = append(states, f.state("a"))
 	testkit.Check(t, f.Stop(ctx, "a", 50*time.Millisecond))
 	if states = append(states, f.state("a")); !slices.Equal(states, []State{Paused, Running, Stopped}) {
@@ -98,8 +102,36 @@ func TestHungQEMUIsKilledAndItsVMStartsAgain(t *testing.T) {
 	testkit.Check(t, syscall.Kill(f.Status(t.Context(), "a").PID, syscall.SIGSTOP))
 	testkit.Check(t, os.Remove(filepath.Join(f.instanceDir("a"), monitorSocket))) // spares the wait for an answer
 	testkit.Check(t, f.Stop(t.Context(), "a", 0))
-	testkit.Check(t, f.Start(t.Context(), "a"))
+	testkit.Check(t, f.Start(t.Context(), "a", emulated))
 	testkit.Check(t, f.Delete(t.Context(), "a", true))
+}
+
+func TestAGuestThatKVMGaveUpOn(t *testing.T) {
+	f, ctx := newFixture(t), t.Context()
+	testkit.Check(t, f.start("a", echoKernel()))
+	if args, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", f.Status(ctx, "a").PID)); !bytes.Contains(args, []byte("tcg")) || bytes.Contains(args, []byte("\x00kvm")) {
+		t.Errorf("asked to emulate, it runs %q", args)
+	}
+	// Only KVM gets QEMU into that state, so a stand-in answers for it.
+	t.Chdir(f.instanceDir("a"))
+	testkit.Check(t, os.Remove(monitorSocket))
+	monitor, err := net.Listen("unix", monitorSocket)
+	testkit.Check(t, err)
+	defer monitor.Close()
+	go func() {
+		for conn, err := monitor.Accept(); err == nil; conn, err = monitor.Accept() {
+			_, _ = io.WriteString(conn, `{"return":{}} {"return":{"status":"internal-error"}}`)
+			_, _ = io.Copy(io.Discard, conn)
+			_ = conn.Close()
+		}
+	}()
+
+	if s := f.Status(ctx, "a"); s.State != Paused || !strings.Contains(s.Problem, "--emulate a") {
+		t.Errorf("it is %s: %q", s.State, s.Problem)
+	}
+	testkit.WantError(t, f.Start(ctx, "a", emulated), "KVM failed")
+	testkit.WantError(t, f.Console(ctx, "a", strings.NewReader(""), io.Discard), "KVM failed")
+	testkit.Check(t, f.Stop(ctx, "a", 24*time.Hour))
 }
 
 func TestQEMUsRefusalIsOneLine(t *testing.T) {

@@ -36,6 +36,9 @@ func (m *Manager) halt(ctx context.Context, name string, patience time.Duration)
 	if err != nil || !p.running {
 		return err
 	}
+	if patience > 0 && m.runState(ctx, name) == runBroken {
+		patience = 0 // nobody is there to see the button
+	}
 	// Whether QEMU answers does not matter in what follows, only whether it ends.
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
 		_, _ = m.monitor(ctx, name, "system_powerdown")
