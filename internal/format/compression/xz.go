@@ -26,7 +26,8 @@ func newXZReader(in io.Reader) *xzReader {
 }
 
 func (x *xzReader) Read(p []byte) (int, error) {
-	for more := true; len(x.rest) == 0; {
+	for len(x.rest) == 0 {
+		var more bool
 		if x.rest, more = x.next(); !more {
 			return 0, cmp.Or(x.err, io.EOF)
 		}
