@@ -107,8 +107,7 @@ func fileFlag(use func(text string)) *flagValue {
 // parseTimestamp reads a time, which is local unless it says otherwise.
 func parseTimestamp(s string) (time.Time, error) {
 	if digits, ok := strings.CutPrefix(s, "@"); ok {
-		seconds, err := strconv.ParseUint(digits, 10, 37)
-		return time.Unix(int64(seconds), 0), err
+		return engine.ParseEpoch(digits)
 	}
 	for _, layout := range []string{
 		time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime + " Z0700", time.DateTime + "Z07:00",

@@ -120,11 +120,17 @@ func commitTime() (time.Time, error) {
 	if epoch == "" {
 		return time.Now(), nil
 	}
-	seconds, err := strconv.ParseUint(epoch, 10, 37)
+	t, err := ParseEpoch(epoch)
 	if err != nil {
 		return time.Time{}, fmt.Errorf("read $SOURCE_DATE_EPOCH: %q is not a number of seconds", epoch)
 	}
-	return time.Unix(int64(seconds), 0), nil
+	return t, nil
+}
+
+// ParseEpoch reads the time of a commit as seconds since 1970.
+func ParseEpoch(digits string) (time.Time, error) {
+	seconds, err := strconv.ParseUint(digits, 10, 37)
+	return time.Unix(int64(seconds), 0), err
 }
 
 func (e *Engine) openTree(ctx context.Context, r *repo.Repo, spec string, opts OSTreeCommitOptions) (commit.Source, io.Closer, error) {

@@ -187,18 +187,15 @@ func (m *Manager) linkBootFiles(ctx context.Context, from, to string) error {
 }
 
 func (m *Manager) copyBody(ctx context.Context, body tree.Body, path string) error {
-	f, err := body.Open()
+	object, pooled := body.(tree.Object)
+	if !pooled {
+		return writeBootFile(path, func(w io.Writer) error { return tree.Copy(ctx, w, body) })
+	}
+	f, err := object.Open()
 	if err != nil {
 		return err
 	}
-	if object, ok := body.(tree.Object); ok {
-		return m.copyChecked(ctx, f, object.Path(), path)
-	}
-	defer f.Close()
-	return writeBootFile(path, func(w io.Writer) error {
-		_, err := io.Copy(w, progress.Reader(ctx, nil, f))
-		return err
-	})
+	return m.copyChecked(ctx, f, object.Path(), path)
 }
 
 // copyChecked copies src once a reader that verifies it has reached its end, or

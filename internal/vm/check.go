@@ -55,7 +55,7 @@ func (m *Manager) Check(ctx context.Context) (problems []store.Problem, err erro
 			}
 			// The record comes last and goes first.
 			if disk.Exists(filepath.Join(o.dir, o.file)) {
-				problems = append(problems, store.Problem{Kind: "vm", Subject: path, Detail: fmt.Sprintf("%s %s %s", o.kind, o.name, detail), Images: []string{}})
+				problems = append(problems, store.NewProblem("vm", path, fmt.Errorf("%s %s %s", o.kind, o.name, detail)))
 			}
 		}
 	}
