@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/opencontainers/go-digest"
-
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"

@@ -135,21 +135,22 @@ func TestTinyTemporaryDirectories(t *testing.T) {
 
 var nobody = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 
-func TestWithoutRoot(t *testing.T) {
+func newWorldWithoutRoot(t *testing.T) *world {
 	w := newWorld(t)
 	if os.Geteuid() == 0 {
 		tk.Run(t, "chown", "-R", "65534:65534", w.dir)
 		w.attr = nobody
 	}
+	return w
+}
+
+func TestWithoutRoot(t *testing.T) {
+	w := newWorldWithoutRoot(t)
 	runMainJob(t, w, mishap{kind: "none"})
 }
 
 func TestFsckTellsUnreadableFromDamaged(t *testing.T) {
-	w := newWorld(t)
-	if os.Geteuid() == 0 {
-		tk.Run(t, "chown", "-R", "65534:65534", w.dir)
-		w.attr = nobody
-	}
+	w := newWorldWithoutRoot(t)
 	w.must("pull ./1.tar -t os:1")
 	w.must("unify --allow-copy --views ostree")
 	for _, dir := range []string{"/composefs/objects", "/ostree/repo/objects"} {
@@ -158,6 +159,9 @@ func TestFsckTellsUnreadableFromDamaged(t *testing.T) {
 		o := w.try("fsck")
 		if o.code != 1 || !strings.Contains(o.stdout, "not checked: ") || strings.Contains(o.stdout, "damaged") || strings.Contains(o.stderr, "--repair") {
 			t.Errorf("%s: status %d: %s%s", dir, o.code, o.stdout, o.stderr)
+		}
+		if o := w.try("fsck --json"); !strings.Contains(o.stdout, `"denied": true`) {
+			t.Errorf("%s: the JSON is %s", dir, o.stdout)
 		}
 		tk.Check(t, os.Chmod(file, 0o644))
 	}

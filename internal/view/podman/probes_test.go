@@ -35,7 +35,7 @@ func TestOwnMountsAreNotSeen(t *testing.T) {
 
 func TestProbesLeaveNothing(t *testing.T) {
 	f := newFixture(t, t.TempDir())
-	img, _ := f.pull("os", inMemory(t, testkit.Image{Layers: [][]byte{testkit.Tar(testkit.File("a", "b"))}}))
+	img := f.image("os", testkit.Tar(testkit.File("a", "b")))
 	f.show(img)
 	// The library notes the result of each probe that it has made.
 	if made, _ := filepath.Glob(f.dir + "/sheaf-run/overlay/*"); len(made) == 0 {

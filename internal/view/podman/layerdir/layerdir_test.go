@@ -115,7 +115,7 @@ func TestOverlayShowsTheMergedTree(t *testing.T) {
 		testkit.Check(t, unix.Mount("overlay", dir+"/mount", "overlay", unix.MS_RDONLY, "lowerdir="+strings.Join(lower, ":")))
 		merged, err := tree.Merge(readLayers(t, tars...))
 		testkit.Check(t, err)
-		testkit.Check(t, (&Plan{Tree: merged}).Tree.Extract(context.Background(), dir+"/flat", disk.NewGuard(dir, 0)))
+		testkit.Check(t, merged.Extract(context.Background(), dir+"/flat", disk.NewGuard(dir, 0)))
 		testkit.Describe(t, dir+"/mount").Want(t, "overlay", testkit.Describe(t, dir+"/flat"))
 	})
 }
