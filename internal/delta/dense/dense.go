@@ -1,7 +1,7 @@
 // Package dense owns sheaf's own delta format, which sees inside compressed
 // files: it sends the difference of their plain bytes and the compressor's
 // decisions, so that the exact bytes come back without running a compressor.
-// docs/format-dense.md is the specification.
+// docs/formats/dense.md is the specification.
 //
 // This package holds the payload's table of frames and schedules them. Below it:
 //

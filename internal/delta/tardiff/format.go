@@ -1,7 +1,7 @@
 // Package tardiff owns the tar-diff format, the payload of oci-delta: a magic,
 // then a zstd stream of operations that rebuild a tar from the old image's
 // files. It writes version 1 and reads versions 1 and 2.
-// docs/format-oci-delta.md describes the format.
+// docs/formats/oci-delta.md describes the format.
 package tardiff
 
 import (

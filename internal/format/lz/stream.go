@@ -5,7 +5,7 @@
 // The packages deflate, xz, zstd and lz4 convert between that form and their
 // family's bytes, package family chooses among them, and package predict sends
 // a parse and framing cheaply to someone who has the plain bytes.
-// docs/format-parse.md is the specification.
+// docs/formats/lz-parse.md is the specification.
 package lz
 
 import "fmt"

@@ -4,7 +4,7 @@
 // Both sides walk the plain bytes. At each step they ask whether the compressor
 // did what it did at the aligned place of an old stream. If not, or if there is
 // no such place, they list the matches that the bytes offer and code which was
-// taken and how much of it. docs/format-parse.md is the specification.
+// taken and how much of it. docs/formats/lz-parse.md is the specification.
 package predict
 
 import (
