@@ -40,7 +40,7 @@ func Main(args []string) int {
 	if err == nil {
 		return exitDone
 	}
-	code, message := exitFailed, strings.Join(strings.FieldsFunc(err.Error(), func(r rune) bool { return r == '\n' }), "; ")
+	code, message := exitFailed, strings.Join(strings.FieldsFunc(err.Error()+adviceFor(err), func(r rune) bool { return r == '\n' }), "; ")
 	_, wrongUsage := errors.AsType[usageError](err)
 	switch {
 	case wrongUsage || a.reporter == nil: // nothing ran

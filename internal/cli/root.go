@@ -125,7 +125,7 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 			return err
 		}
 		defer e.Close()
-		return fn(progress.With(cmd.Context(), a.reporter), e, args)
+		return fn(progress.WithAdvice(progress.With(cmd.Context(), a.reporter), adviceFor), e, args)
 	}
 }
 

@@ -64,8 +64,24 @@ func Warnf(ctx context.Context, format string, args ...any) { message(ctx, Warn,
 
 func message(ctx context.Context, level Level, format string, args ...any) {
 	if r, ok := ctx.Value(contextKey{}).(Reporter); ok {
-		r.Message(level, Printable(fmt.Sprintf(format, args...)))
+		text := fmt.Sprintf(format, args...)
+		if advise, ok := ctx.Value(adviceKey{}).(func(error) string); ok {
+			for _, arg := range args {
+				if err, ok := arg.(error); ok {
+					text += advise(err)
+				}
+			}
+		}
+		r.Message(level, Printable(text))
 	}
+}
+
+type adviceKey struct{}
+
+// WithAdvice returns a context in which a message ends with what advise returns
+// for each error among its arguments.
+func WithAdvice(ctx context.Context, advise func(error) string) context.Context {
+	return context.WithValue(ctx, adviceKey{}, advise)
 }
 
 type silentTask struct{}
