@@ -36,7 +36,7 @@ var formats = []Format{{
 	// A type of its own, since oci-delta would take a payload of unknown type for a whole layer.
 	ArtifactType: "application/vnd.sheaf.delta.v1",
 	MediaType:    "application/vnd.sheaf.delta.dense.v1",
-	Codec:        dense.Codec{},
+	Codec:        dense.Codec{Version: 1},
 	Linked:       true,
 }}
 

@@ -23,6 +23,9 @@ type Codec interface {
 	Explain(ctx context.Context, payload *io.SectionReader) (Costs, error)
 }
 
+// A Version is a version of a payload format. The first is 1.
+type Version int
+
 // A File is an open file of the old image. ReadAt may be called concurrently.
 type File interface {
 	io.ReaderAt

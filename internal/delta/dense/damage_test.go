@@ -42,8 +42,8 @@ func TestCraftedTables(t *testing.T) {
 			t.Errorf("%v is not reported as damage", err)
 		}
 	}
-	m.payloads[1][len(magic)] = version + 1
-	testkit.WantError(t, m.apply(t, old, t.TempDir()), "version 2", "upgrade sheaf")
+	m.payloads[1][len(magic)] = byte(LatestVersion + 1)
+	testkit.WantError(t, m.apply(t, old, t.TempDir()), "version 3", "upgrade sheaf")
 	m.payloads[1] = []byte("tardf1\n\x00")
 	testkit.WantError(t, m.apply(t, old, t.TempDir()), "does not start with")
 }

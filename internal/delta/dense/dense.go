@@ -6,7 +6,7 @@
 // This package holds the payload's table of frames and schedules them. Below it:
 //
 //	catalog  opens both images' files and indexes what is in them
-//	plan     cuts layers into frames and decides each file's recipe
+//	compose  cuts layers into frames and decides each file's recipe
 //	frame    carries out recipes, in both directions
 //	recipe   describes a file as nested copies, patches and streams
 //	tarhead  codes tar headers
@@ -18,11 +18,19 @@ package dense
 import (
 	"fmt"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // Codec is the dense format as a codec.Codec.
-type Codec struct{}
+type Codec struct {
+	// Version is the payload version that Encode writes, or 0 for the latest.
+	// Every version up to the latest is decoded, whatever is set here.
+	Version codec.Version
+}
+
+// LatestVersion is the newest payload version.
+const LatestVersion codec.Version = 2
 
 // The memory that applying a delta takes, the rest of the program included.
 const (

@@ -16,8 +16,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/compose"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
-	"github.com/sheaf/sheaf/internal/delta/dense/plan"
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -120,12 +120,12 @@ func TestFrameWithNothingOpened(t *testing.T) {
 	packed := testkit.Gzip(testkit.Prose(1, 50_000))
 	layer := files{"a.gz": packed}.tar()
 	job := codec.EncodeJob{Jobs: 1, Layers: []codec.Layer{{Tar: section(layer), Members: membersOf(t, layer)}}}
-	planner, err := plan.New(t.Context(), job, DefaultApplyMemory)
+	composer, err := compose.New(t.Context(), job, LatestVersion, DefaultApplyMemory)
 	testkit.Check(t, err)
 	scratch, err := disk.Scratch(t.TempDir())
 	testkit.Check(t, err)
 	defer scratch.Close()
-	e := &encoder{Planner: planner, frames: make([]encoded, 1), scratch: scratch}
+	e := &encoder{Composer: composer, frames: make([]encoded, 1), scratch: scratch}
 	testkit.Check(t, e.encode(t.Context(), 0, false))
 	if sizes := e.frames[0].sizes; sizes[frame.Parses] != 0 || sizes[frame.NewData] < int64(len(packed))*9/10 {
 		t.Errorf("a closed stream of %d bytes gives the sections %v", len(packed), sizes)

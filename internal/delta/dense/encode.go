@@ -14,8 +14,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/compose"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
-	"github.com/sheaf/sheaf/internal/delta/dense/plan"
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -36,7 +36,7 @@ type encoded struct {
 }
 
 type encoder struct {
-	*plan.Planner
+	*compose.Composer
 	frames []encoded
 
 	mu      sync.Mutex
@@ -46,14 +46,18 @@ type encoder struct {
 
 // Encode implements codec.Codec. A stream counts only once its parse has been
 // decoded again and has given its bytes.
-func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, error) {
+func (c Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, error) {
+	version := cmp.Or(c.Version, LatestVersion)
+	if version < 1 || version > LatestVersion {
+		return codec.Report{}, fmt.Errorf("there is no dense format version %d; the latest is %d", version, LatestVersion)
+	}
 	memory, err := frameMemory(job.MaxApplyMemory)
 	if err != nil {
 		return codec.Report{}, err
 	}
 	defer limitHeap(createMemory + createMemory/4)()
 	e := &encoder{}
-	if e.Planner, err = plan.New(ctx, job, memory); err != nil {
+	if e.Composer, err = compose.New(ctx, job, version, memory); err != nil {
 		return codec.Report{}, err
 	}
 	if e.scratch, err = disk.Scratch(job.TempDir); err != nil {
@@ -66,7 +70,7 @@ func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, err
 	if slices.ContainsFunc(e.frames, func(f encoded) bool { return f.closed }) {
 		progress.Infof(ctx, "Some compressed files were too large to open. A higher --max-apply-memory may give a smaller delta.")
 	}
-	return codec.Report{}, e.write(job.Layers, memory)
+	return codec.Report{}, e.write(job.Layers, version, memory)
 }
 
 func (e *encoder) encodeAll(ctx context.Context, jobs int) error {
@@ -109,7 +113,7 @@ const mostReplayed = 1 << 20
 var errUnproven = errors.New("a part of the delta does not rebuild its layer")
 
 func (e *encoder) encode(ctx context.Context, position int, open bool) error {
-	p, err := e.Plan(ctx, position, open)
+	p, err := e.Compose(ctx, position, open)
 	if err != nil {
 		return err
 	}
@@ -162,7 +166,7 @@ func (c *comparer) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 // write gives each layer its payload.
-func (e *encoder) write(layers []codec.Layer, allowed int64) error {
+func (e *encoder) write(layers []codec.Layer, version codec.Version, allowed int64) error {
 	tables, ids := make([]table, len(layers)), make([]frameID, len(e.frames))
 	var largest, sum int64
 	for i, f := range e.frames {
@@ -178,6 +182,7 @@ func (e *encoder) write(layers []codec.Layer, allowed int64) error {
 	}
 	rest := e.frames
 	for i, t := range tables {
+		t.version = version
 		t.memory = max(largest, min(sum, allowed, withoutSlack(usualApplyMemory-programMemory)), 1)
 		if len(t.frames) > maxFrames {
 			return fmt.Errorf("layer %s is too large for a dense delta within that memory; raise --max-apply-memory", layers[i].DiffID)

@@ -70,7 +70,7 @@ func charge(file *codec.FileCost, body *recipe.Node, cost frame.Account) {
 		file.Kinds[frame.Kind(kind).String()] += n
 	}
 	body.Walk(func(n *recipe.Node) {
-		for _, v := range n.Views {
+		for _, v := range n.Excerpts {
 			if v.Origin == recipe.Old && len(file.Sources) < mostSources && !slices.Contains(file.Sources, v.Path) {
 				file.Sources = append(file.Sources, v.Path)
 			}

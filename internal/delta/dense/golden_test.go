@@ -49,7 +49,7 @@ func golden(t testkit.Fataler) (made, files) {
 
 func TestVersion1StillApplies(t *testing.T) {
 	if *writeGolden {
-		makeGolden(t, fmt.Sprintf("testdata/v%d", version))
+		makeGolden(t, fmt.Sprintf("testdata/v%d", LatestVersion))
 	}
 	m, old := golden(t)
 	if len(m.payloads) != 2 {

@@ -7,14 +7,14 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 )
 
 const (
-	magic   = "sheafdns"
-	version = 1
+	magic = "sheafdns"
 
 	maxLayerSize = 1 << 40
 	maxFrames    = 1 << 16 // of one layer
@@ -25,6 +25,7 @@ var errNewer = errors.New("upgrade sheaf to apply it")
 
 // A table is the head of a payload.
 type table struct {
+	version codec.Version
 	// memory is what the frames of all layers may hold at once.
 	memory int64
 	frames []frameInfo
@@ -59,7 +60,7 @@ func (t *table) marshal() []byte {
 			out = binary.AppendUvarint(out, uint64(v))
 		}
 	}
-	put(version, t.memory, int64(len(t.frames)))
+	put(int64(t.version), t.memory, int64(len(t.frames)))
 	for _, f := range t.frames {
 		var flags int64
 		if f.shared {
@@ -102,10 +103,11 @@ func readTable(payload *io.SectionReader) (*table, error) {
 	} else if string(start) != magic {
 		return nil, recipe.Damaged("it does not start with %q", magic)
 	}
-	if v := r.number("version", 1, 1<<30); v > version {
-		return nil, fmt.Errorf("the dense payload has format version %d: %w", v, errNewer)
+	version := codec.Version(r.number("version", 1, 1<<30))
+	if version > LatestVersion {
+		return nil, fmt.Errorf("the dense payload has format version %d: %w", version, errNewer)
 	}
-	t := &table{memory: r.number("memory", 1, MaxApplyMemory)}
+	t := &table{version: version, memory: r.number("memory", 1, MaxApplyMemory)}
 	var offset, stored, needs int64
 	for left := r.number("number of frames", 0, maxFrames); left > 0 && r.err == nil; left-- {
 		f := frameInfo{shared: r.number("flags", 0, 1) == 1, start: stored}
@@ -113,6 +115,7 @@ func readTable(payload *io.SectionReader) (*table, error) {
 		if left == 1 {
 			least = 1
 		}
+		f.Version = version
 		f.Offset, f.Size = offset, r.number("frame size", least, maxLayerSize-offset)
 		f.Scale = int(r.number("scale", patch.MinScale, patch.MaxScale))
 		f.ParseScale = int(r.number("parse scale", frame.MinParseScale, frame.MaxParseScale))

@@ -29,8 +29,8 @@ func (s *search) propose() {
 	}
 
 	bar := min(minAgreement, len(ahead)) - 1
-	for i := range s.routes {
-		r := &s.routes[i]
+	for i := range s.trails {
+		r := &s.trails[i]
 		// A tie is worth trying: its differences may be more regular.
 		bar = max(bar, agreement(ahead, r.data[s.at+r.shift:])-1)
 	}
@@ -67,15 +67,15 @@ func (s *search) propose() {
 }
 
 func (s *search) follows(d diagonal) bool {
-	for i := range s.routes {
-		if s.routes[i].leg.diagonal == d {
+	for i := range s.trails {
+		if s.trails[i].leg.diagonal == d {
 			return true
 		}
 	}
 	return false
 }
 
-// follow adds a route along d, leaving the best path wherever that is cheapest.
+// follow adds a trail along d, leaving the best path wherever that is cheapest.
 func (s *search) follow(d diagonal) {
 	data := s.index.sources[d.source]
 	start, cheapest := s.at, s.best.cost
@@ -95,15 +95,15 @@ func (s *search) follow(d diagonal) {
 		cheapest += costOtherFile
 	}
 	model.differing = false
-	r := route{&leg{d, start, s.history[start%historyLen].leg}, cheapest, data, d.shift, model}
-	if len(s.routes) < maxRoutes {
-		s.routes = append(s.routes, r)
+	r := trail{&leg{d, start, s.history[start%historyLen].leg}, cheapest, data, d.shift, model}
+	if len(s.trails) < maxTrails {
+		s.trails = append(s.trails, r)
 		return
 	}
-	worst := &s.routes[0]
-	for i := range s.routes {
-		if s.routes[i].cost > worst.cost {
-			worst = &s.routes[i]
+	worst := &s.trails[0]
+	for i := range s.trails {
+		if s.trails[i].cost > worst.cost {
+			worst = &s.trails[i]
 		}
 	}
 	*worst = r

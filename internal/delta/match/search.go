@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	maxRoutes = 6
+	maxTrails = 6
 	// historyLen is how far back a newly found diagonal may begin.
 	historyLen = 1 << 10
 	// An equal run this long is taken without weighing anything else.
@@ -25,8 +25,8 @@ type leg struct {
 	prev  *leg
 }
 
-// A route is the cheapest path known that ends in a given leg.
-type route struct {
+// A trail is the cheapest path known that ends in a given leg.
+type trail struct {
 	leg   *leg
 	cost  cost
 	data  []byte // the leg's source
@@ -49,7 +49,7 @@ type search struct {
 
 	at      int
 	best    step // up to at
-	routes  []route
+	trails  []trail
 	fresh   step // the path that ends in new data; its leg is made on demand
 	freshAt int  // where that new data begins, after the leg freshOn
 	freshOn *leg
@@ -107,9 +107,9 @@ func (s *search) equalRun() int {
 func (s *search) leap(n int) {
 	s.at += n
 	s.best.cost += cost(n) * costEqual
-	kept := s.routes[slices.IndexFunc(s.routes, func(r route) bool { return r.leg == s.best.leg })]
+	kept := s.trails[slices.IndexFunc(s.trails, func(r trail) bool { return r.leg == s.best.leg })]
 	kept.cost, kept.model.differing = s.best.cost, false
-	s.routes = append(s.routes[:0], kept)
+	s.trails = append(s.trails[:0], kept)
 	s.floor, s.lastHit = s.at, s.at
 	s.restartFresh()
 }
@@ -126,11 +126,11 @@ func (s *search) advance() {
 	b := s.target[s.at]
 	s.fresh.cost += s.model.price(b)
 	best, hopeless := s.fresh, s.best.cost+2*s.spanCost
-	for i := 0; i < len(s.routes); {
-		r := &s.routes[i]
+	for i := 0; i < len(s.trails); {
+		r := &s.trails[i]
 		if s.at+r.shift >= len(r.data) || r.cost > hopeless {
-			*r = s.routes[len(s.routes)-1]
-			s.routes = s.routes[:len(s.routes)-1]
+			*r = s.trails[len(s.trails)-1]
+			s.trails = s.trails[:len(s.trails)-1]
 			continue
 		}
 		if r.cost += r.model.price(b - r.data[s.at+r.shift]); r.cost <= best.cost {

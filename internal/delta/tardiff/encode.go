@@ -44,7 +44,7 @@ type part struct {
 // Encode implements [codec.Codec]. Decoding takes a fixed and small amount of
 // memory, so job.MaxApplyMemory has no effect.
 func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, error) {
-	members, err := plan(ctx, job)
+	members, err := chooseSources(ctx, job)
 	if err != nil {
 		return codec.Report{}, err
 	}

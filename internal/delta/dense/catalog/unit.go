@@ -1,4 +1,4 @@
-// Package catalog owns the encoder's view of two images: every file, opened
+// Package catalog owns the encoder's knowledge of two images: every file, opened
 // recursively into archive members and the plain bytes of compressed streams,
 // and indexed by content and by name. Nothing here is part of the format.
 package catalog
@@ -18,7 +18,7 @@ type Unit struct {
 	Size   int64
 	Names  []string
 	Hash   [sha256.Size]byte
-	Sum    uint32 // as a view has it
+	Sum    uint32 // as an excerpt has it
 
 	Members []*Unit
 	// Plain is set if the unit is one stream of Family, with that many Tokens.

@@ -34,15 +34,15 @@ func newBuilder(in Inputs, p Params, coders [Parses]*rangecode.Coder) *builder {
 }
 
 // build codes n as out. It returns how out aligns with old streams, which keeps
-// those, and none of its other views, in memory.
+// those, and none of its other excerpts, in memory.
 func (b *builder) build(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) ([]predict.Span, error) {
 	if n.Kind == recipe.Stream {
 		return nil, b.stream(ctx, n, out, scope)
 	}
-	// A new array, lest the caller's keep these views alive.
-	scope = append(make([]Loaded, 0, len(scope)+len(n.Views)), scope...)
-	for i := range n.Views {
-		loaded, err := b.Load(ctx, &n.Views[i], scope)
+	// A new array, lest the caller's keep these excerpts alive.
+	scope = append(make([]Loaded, 0, len(scope)+len(n.Excerpts)), scope...)
+	for i := range n.Excerpts {
+		loaded, err := b.Load(ctx, &n.Excerpts[i], scope)
 		if err != nil {
 			return nil, err
 		}
@@ -71,22 +71,22 @@ func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope [
 	}
 	var sources []patch.Source
 	var streams []*lz.Stream
-	for i, loaded := range scope[len(scope)-len(n.Views):] {
-		if v := &n.Views[i]; v.Source {
+	for i, loaded := range scope[len(scope)-len(n.Excerpts):] {
+		if v := &n.Excerpts[i]; v.Source {
 			sources, streams = append(sources, Source(v, loaded)), append(streams, loaded.Stream)
 		}
 	}
-	plan := n.Plan
+	alignment := n.Alignment
 	if b.decoding {
-		plan.Runs = make([]patch.Run, n.Runs)
+		alignment.Runs = make([]patch.Run, n.Runs)
 	}
-	if err := b.patches.Code(ctx, out, holes, sources, plan); errors.Is(err, patch.ErrDamaged) {
+	if err := b.patches.Code(ctx, out, holes, sources, alignment); errors.Is(err, patch.ErrDamaged) {
 		return nil, recipe.Damaged("%v", err)
 	} else if err != nil {
 		return nil, err
 	}
 	var spans []predict.Span
-	for _, r := range plan.Runs {
+	for _, r := range alignment.Runs {
 		if old := streams[r.Source]; old != nil {
 			spans = append(spans, predict.Span{New: int(r.New), Len: int(r.Len), Old: old, OldPos: int(r.Old)})
 		}

@@ -84,7 +84,7 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 		switch {
 		case e.Body == nil:
 		case e.Body.Streamed():
-			err = in.read(ctx, &e.Body.Views[0], buf, out)
+			err = in.read(ctx, &e.Body.Excerpts[0], buf, out)
 		default:
 			body := make([]byte, e.Body.Size)
 			if _, err = b.build(ctx, e.Body, body, nil); err == nil {

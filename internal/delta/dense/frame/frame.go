@@ -73,6 +73,8 @@ func (e Entry) Size() int64 {
 
 // Params are what both sides know of a frame before it is coded.
 type Params struct {
+	// Version is that of the payload, and selects the models.
+	Version      codec.Version
 	Offset, Size int64 // in the layer
 	// Scale sizes the models of plain bytes, and ParseScale that of parses.
 	Scale, ParseScale int
@@ -94,7 +96,7 @@ func (p Params) Memory() int64 {
 	return p.Room + patch.Memory(p.Scale) + predict.Memory(1<<p.ParseScale) + text + copyBuffer + 1<<18
 }
 
-// Inputs are where views are loaded from.
+// Inputs are where excerpts are loaded from.
 type Inputs struct {
 	Files codec.Files
 	// Frames are the output of the frame itself, and then of those it needs.

@@ -91,8 +91,8 @@ func SourceMemory(size, references int) int64 {
 // A Range is the bytes from Start up to End.
 type Range struct{ Start, End int }
 
-// A Plan is what an encoder has worked out about a target.
-type Plan struct {
+// An Alignment is what an encoder has worked out about a target.
+type Alignment struct {
 	Runs []Run
 	// Regions give the classes of its new data.
 	Regions []refs.Region
@@ -102,17 +102,17 @@ type Plan struct {
 const checkEvery = 1 << 18
 
 // Code codes target but for its holes, which are in order and which both sides
-// have filled already. A decoder gives a plan with room for the runs, and has
+// have filled already. A decoder gives an alignment with room for the runs, and has
 // them and target filled in.
-func (m *Model) Code(ctx context.Context, target []byte, holes []Range, sources []Source, plan Plan) error {
+func (m *Model) Code(ctx context.Context, target []byte, holes []Range, sources []Source, alignment Alignment) error {
 	sizes := make([]int, len(sources))
 	for i, s := range sources {
 		sizes[i] = len(s.Data)
 	}
-	if err := m.runs.code(plan.Runs, len(target), sizes); err != nil {
+	if err := m.runs.code(alignment.Runs, len(target), sizes); err != nil {
 		return err
 	}
-	m.literal.regions = plan.Regions
+	m.literal.regions = alignment.Regions
 	rest := outside{holes}
 	literal := func(from, to int, follows []byte) error {
 		for part := range rest.parts(from, to) {
@@ -125,14 +125,14 @@ func (m *Model) Code(ctx context.Context, target []byte, holes []Range, sources 
 	}
 	moves := make([]*moves, len(sources))
 	pos, follows := 0, []byte(nil)
-	for _, r := range plan.Runs {
+	for _, r := range alignment.Runs {
 		if err := literal(pos, int(r.New), follows); err != nil {
 			return err
 		}
 		source := sources[r.Source]
 		pos, follows = r.End(), source.Data[r.Old+r.Len:]
 		if moves[r.Source] == nil && !r.Exact {
-			moves[r.Source] = newMoves(source.Layout, plan.Runs, r.Source)
+			moves[r.Source] = newMoves(source.Layout, alignment.Runs, r.Source)
 		}
 		for part := range rest.parts(int(r.New), pos) {
 			if err := m.codeRun(ctx, target, source, r.cut(part), moves[r.Source]); err != nil {

@@ -19,12 +19,12 @@ func scanned(data []byte) Source   { return Source{data, refs.ScanAll(data)} }
 func unscanned(data []byte) Source { return Source{data, &refs.Layout{}} }
 
 // roundTrip codes target and decodes it again, and returns the size.
-func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source, plan Plan) (size int) {
+func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source, alignment Alignment) (size int) {
 	t.Helper()
 	ctx := context.Background()
-	plan.Settle(target, holes, sources, false)
+	alignment.Settle(target, holes, sources, false)
 	s := Streams{rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder()}
-	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, target, holes, sources, plan))
+	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, target, holes, sources, alignment))
 	for _, c := range []**rangecode.Coder{&s.Control, &s.Refs, &s.Diff, &s.New} {
 		data := (*c).Finish()
 		*c, size = rangecode.NewDecoder(data), size+len(data)
@@ -33,7 +33,7 @@ func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source
 	for _, h := range holes {
 		copy(got[h.Start:h.End], target[h.Start:])
 	}
-	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, got, holes, sources, Plan{Runs: make([]Run, len(plan.Runs))}))
+	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, got, holes, sources, Alignment{Runs: make([]Run, len(alignment.Runs))}))
 	if !bytes.Equal(got, target) {
 		t.Fatalf("the decoded bytes differ")
 	}
@@ -42,9 +42,9 @@ func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source
 
 func sizeOf(t *testing.T, target []byte, sources ...Source) int {
 	t.Helper()
-	plan, err := NewPlan(t.Context(), target, sources)
+	alignment, err := Align(t.Context(), target, sources)
 	testkit.Check(t, err)
-	return roundTrip(t, target, nil, sources, plan)
+	return roundTrip(t, target, nil, sources, alignment)
 }
 
 func TestMovedReferencesCostLittle(t *testing.T) {
@@ -74,8 +74,8 @@ func TestNewData(t *testing.T) {
 	}
 }
 
-// Any plan must round-trip, however little sense it makes.
-func TestAnyPlan(t *testing.T) {
+// Any alignment must round-trip, however little sense it makes.
+func TestAnyAlignment(t *testing.T) {
 	programs := [][]byte{
 		testkit.Program{Machine: elf.EM_X86_64, Functions: 9}.Build(),
 		testkit.Program{Machine: elf.EM_AARCH64, Functions: 9}.Build(),
@@ -83,7 +83,7 @@ func TestAnyPlan(t *testing.T) {
 	sources := []Source{scanned(programs[0]), scanned(programs[1])}
 	rapid.Check(t, func(t *rapid.T) {
 		var target []byte
-		var plan Plan
+		var alignment Alignment
 		var holes []Range
 		for range rapid.IntRange(1, 8).Draw(t, "parts") {
 			source := rapid.IntRange(0, 1).Draw(t, "source")
@@ -94,15 +94,15 @@ func TestAnyPlan(t *testing.T) {
 			}
 			start, end := len(target), len(target)+len(part)
 			if rapid.Bool().Draw(t, "run") {
-				plan.Runs = append(plan.Runs, Run{New: int32(start), Old: int32(from), Len: int32(len(part)), Source: uint8(source)})
+				alignment.Runs = append(alignment.Runs, Run{New: int32(start), Old: int32(from), Len: int32(len(part)), Source: uint8(source)})
 			}
 			if at := rapid.IntRange(start, 2*end-start).Draw(t, "hole"); at < end {
 				holes = append(holes, Range{at, rapid.IntRange(at+1, end).Draw(t, "hole end")})
 			}
 			class := refs.Class(rapid.IntRange(0, int(refs.Classes)-1).Draw(t, "class"))
-			target, plan.Regions = append(target, part...), append(plan.Regions, refs.Region{Start: start, End: end, Class: class})
+			target, alignment.Regions = append(target, part...), append(alignment.Regions, refs.Region{Start: start, End: end, Class: class})
 		}
-		roundTrip(t, target, holes, sources, plan)
+		roundTrip(t, target, holes, sources, alignment)
 	})
 }
 
@@ -129,15 +129,15 @@ func FuzzDecode(f *testing.F) {
 		sources = append(sources, scanned(p.Build()))
 		p.Patched = true
 		target := p.Build()
-		plan, err := NewPlan(f.Context(), target, sources)
+		alignment, err := Align(f.Context(), target, sources)
 		testkit.Check(f, err)
 		s := Streams{rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder()}
-		testkit.Check(f, NewModel(s, MinScale).Code(f.Context(), target, nil, sources, plan))
-		f.Add(s.Control.Finish(), s.Refs.Finish(), s.Diff.Finish(), s.New.Finish(), uint16(len(target)), uint8(len(plan.Runs)))
+		testkit.Check(f, NewModel(s, MinScale).Code(f.Context(), target, nil, sources, alignment))
+		f.Add(s.Control.Finish(), s.Refs.Finish(), s.Diff.Finish(), s.New.Finish(), uint16(len(target)), uint8(len(alignment.Runs)))
 	}
 	f.Fuzz(func(t *testing.T, control, references, diff, fresh []byte, size uint16, runs uint8) {
 		s := Streams{rangecode.NewDecoder(control), rangecode.NewDecoder(references), rangecode.NewDecoder(diff), rangecode.NewDecoder(fresh)}
-		err := NewModel(s, MinScale).Code(t.Context(), make([]byte, size), nil, sources, Plan{Runs: make([]Run, runs)})
+		err := NewModel(s, MinScale).Code(t.Context(), make([]byte, size), nil, sources, Alignment{Runs: make([]Run, runs)})
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatalf("an error that does not name the damage: %v", err)
 		}

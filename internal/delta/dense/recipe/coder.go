@@ -18,7 +18,7 @@ type Coder struct {
 
 	last                    Kind
 	kind                    [3][kinds][4]rangecode.Prob
-	views                   [kinds][2]rangecode.Number
+	excerpts                [kinds][2]rangecode.Number
 	origin                  [kinds][2][4]rangecode.Prob
 	family                  [2][8][8]rangecode.Prob
 	parsed, source, scanned rangecode.Prob
@@ -29,7 +29,7 @@ type Coder struct {
 // The contexts of plain numbers.
 const (
 	numberFrame = iota
-	numberView
+	numberExcerpt
 	numberHoles
 	numberGap
 	numberHole
@@ -65,8 +65,8 @@ func (m *Coder) Code(n *Node, name string) error {
 	}
 	n.Walk(func(n *Node) {
 		m.within(n.Size, 1, MaxSize)
-		for i := range n.Views {
-			m.within(n.Views[i].Len, 1, MaxSize)
+		for i := range n.Excerpts {
+			m.within(n.Excerpts[i].Len, 1, MaxSize)
 		}
 	})
 	return m.err
@@ -124,7 +124,7 @@ func valueOf(step int64) int64 {
 	return (step - shift*8) << shift
 }
 
-// node codes n. scope holds the sizes of the views at hand, and stream is the
+// node codes n. scope holds the sizes of the excerpts at hand, and stream is the
 // node whose plain bytes n is, if any.
 func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
 	if depth > MaxDepth {
@@ -143,13 +143,13 @@ func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
 		m.stream(n, scope, depth)
 		return
 	}
-	count := m.within(int64(m.c.Number(&m.views[n.Kind][plain], uint64(len(n.Views)))), 0, MaxViews)
+	count := m.within(int64(m.c.Number(&m.excerpts[n.Kind][plain], uint64(len(n.Excerpts)))), 0, MaxExcerpts)
 	if m.c.Decoding() {
-		n.Views = make([]View, count)
+		n.Excerpts = make([]Excerpt, count)
 	}
-	for i := range n.Views {
-		m.view(&n.Views[i], n, stream, scope, min(i, 1))
-		scope = append(scope, n.Views[i].Size())
+	for i := range n.Excerpts {
+		m.excerpt(&n.Excerpts[i], n, stream, scope, min(i, 1))
+		scope = append(scope, n.Excerpts[i].Size())
 	}
 	if n.Kind == Copy {
 		if count == 0 || scope[len(scope)-1] != n.Size {
@@ -185,8 +185,8 @@ func (m *Coder) stream(n *Node, scope []int64, depth int) {
 	m.node(n.Plain, n, scope, depth+1)
 }
 
-func (m *Coder) codeFamily(ofView int, around, f lz.Family) lz.Family {
-	if f = lz.Family(m.c.Tree(m.family[ofView][around][:], int(f))); f != lz.None && !f.Valid() {
+func (m *Coder) codeFamily(ofExcerpt int, around, f lz.Family) lz.Family {
+	if f = lz.Family(m.c.Tree(m.family[ofExcerpt][around][:], int(f))); f != lz.None && !f.Valid() {
 		m.fail("unknown %v", f)
 		return lz.None
 	}
@@ -196,7 +196,7 @@ func (m *Coder) codeFamily(ofView int, around, f lz.Family) lz.Family {
 // maxOffset keeps sums of offsets and lengths from overflowing.
 const maxOffset = 1 << 50
 
-func (m *Coder) view(v *View, n, stream *Node, scope []int64, later int) {
+func (m *Coder) excerpt(v *Excerpt, n, stream *Node, scope []int64, later int) {
 	c := m.c
 	v.Origin = Origin(m.within(int64(c.Tree(m.origin[n.Kind][later][:], int(v.Origin))), 0, int64(origins)-1))
 	room := int64(maxOffset)
@@ -209,7 +209,7 @@ func (m *Coder) view(v *View, n, stream *Node, scope []int64, later int) {
 	case New:
 		v.Index = int(m.upTo(numberFrame, int64(v.Index), MaxSize))
 	default:
-		if v.Index = int(m.upTo(numberView, int64(v.Index), int64(len(scope))-1)); m.err == nil {
+		if v.Index = int(m.upTo(numberExcerpt, int64(v.Index), int64(len(scope))-1)); m.err == nil {
 			room = scope[v.Index]
 		}
 	}

@@ -5,15 +5,15 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
-// partBulk covers a node or a view itself.
+// partBulk covers a node or an excerpt itself.
 const partBulk = 256
 
 // Bulk is the memory of the recipe itself, and a measure of the time to code it.
 func (n *Node) Bulk() (bulk int64) {
 	n.Walk(func(n *Node) {
 		bulk += partBulk
-		for i := range n.Views {
-			bulk += partBulk + int64(len(n.Views[i].Path))
+		for i := range n.Excerpts {
+			bulk += partBulk + int64(len(n.Excerpts[i].Path))
 		}
 	})
 	return bulk
@@ -29,11 +29,11 @@ func (n *Node) Memory() int64 {
 }
 
 // memory leaves out the output. after is what the caller needs once the output
-// is there and while the views still are.
+// is there and while the excerpts still are.
 func (n *Node) memory(after int64) int64 {
 	var held, peak, work int64
-	for i := range n.Views {
-		v := &n.Views[i]
+	for i := range n.Excerpts {
+		v := &n.Excerpts[i]
 		var loaded int64
 		if v.Origin != Outer {
 			loaded = v.Len
@@ -74,8 +74,8 @@ func (n *Node) Work() int64 {
 	work := n.Bulk()
 	n.Walk(func(n *Node) {
 		work += n.Size
-		for i := range n.Views {
-			v := &n.Views[i]
+		for i := range n.Excerpts {
+			v := &n.Excerpts[i]
 			if work += int64(v.Plain); v.Origin != Outer || v.Family != lz.None {
 				work += v.Len
 			}

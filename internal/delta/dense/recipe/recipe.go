@@ -16,11 +16,11 @@ import (
 
 // Limits of one recipe.
 const (
-	MaxSize  = 1 << 30 // of anything that is held in memory
-	MaxDepth = 12      // of nodes
-	MaxBulk  = 8 << 20
-	MaxViews = 32 // of one node
-	MaxPath  = 4096
+	MaxSize     = 1 << 30 // of anything that is held in memory
+	MaxDepth    = 12      // of nodes
+	MaxBulk     = 8 << 20
+	MaxExcerpts = 32 // of one node
+	MaxPath     = 4096
 )
 
 // ErrDamaged means that a payload describes no layer.
@@ -31,41 +31,41 @@ func Damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// An Origin says where the bytes of a view lie.
+// An Origin says where the bytes of an excerpt lie.
 type Origin uint8
 
 // The origins.
 const (
 	Old   Origin = iota // in a file of the old image
 	New                 // in the output of a frame
-	Outer               // in an earlier view of this node or of one around it
+	Outer               // in an earlier excerpt of this node or of one around it
 	origins
 )
 
-// A View is bytes that a node has at hand: a range, perhaps unpacked.
-type View struct {
+// An Excerpt is bytes that a node has at hand: a range, perhaps unpacked.
+type Excerpt struct {
 	Origin Origin
 	Path   string // for Old
-	// Index is, for Outer, a position among the views at hand, and for New, 0
+	// Index is, for Outer, a position among the excerpts at hand, and for New, 0
 	// for this frame or else one more than a position among those it needs.
 	Index       int
 	Offset, Len int64
 	Sum         uint32 // CRC-32C of the range, for Old
 
-	// Family, if set, says that the range is a stream and the view its plain
+	// Family, if set, says that the range is a stream and the excerpt its plain
 	// bytes, of which there are Plain. Tokens is zero if its parse is not
 	// needed, and otherwise at least their number.
 	Family        lz.Family
 	Plain, Tokens int
 
-	// Source says that the node's patch draws on the view, and Refs how many of
+	// Source says that the node's patch draws on the excerpt, and Refs how many of
 	// its references are predicted.
 	Source bool
 	Refs   int
 }
 
-// Size is the number of bytes in view.
-func (v *View) Size() int64 {
+// Size is the number of bytes in the excerpt.
+func (v *Excerpt) Size() int64 {
 	if v.Family != lz.None {
 		return int64(v.Plain)
 	}
@@ -77,7 +77,7 @@ type Kind uint8
 
 // The kinds.
 const (
-	Copy   Kind = iota // the last view
+	Copy   Kind = iota // the last excerpt
 	Patch              // the holes, and a patch around them
 	Stream             // a compressed stream, from its plain bytes and its parse
 	kinds
@@ -85,13 +85,13 @@ const (
 
 // A Node rebuilds Size bytes.
 type Node struct {
-	Kind  Kind
-	Size  int64
-	Views []View
+	Kind     Kind
+	Size     int64
+	Excerpts []Excerpt
 
-	Holes []Hole
-	Runs  int
-	Plan  patch.Plan // only the encoder has it
+	Holes     []Hole
+	Runs      int
+	Alignment patch.Alignment // only the encoder has it
 
 	Family lz.Family
 	Tokens int // at least their number
@@ -107,7 +107,7 @@ type Hole struct {
 // Streamed reports whether n, if it is an entry's outermost node, is copied
 // straight through and so may be of any size.
 func (n *Node) Streamed() bool {
-	return n.Kind == Copy && len(n.Views) == 1 && n.Views[0].Family == lz.None && n.Views[0].Origin != Outer
+	return n.Kind == Copy && len(n.Excerpts) == 1 && n.Excerpts[0].Family == lz.None && n.Excerpts[0].Origin != Outer
 }
 
 // Walk calls visit for n and every node within it.

@@ -24,12 +24,12 @@ func TestRound(t *testing.T) {
 }
 
 func module(i int) (*Node, string) {
-	old := View{
+	old := Excerpt{
 		Path: fmt.Sprintf("lib/modules/6.1/fs/m%d.ko.zst", i), Len: 990, Sum: uint32(i) * 0x9e3779b1,
 		Family: lz.Zstd, Plain: 5000, Tokens: Round(300), Source: true, Refs: Round(70),
 	}
-	hole := Hole{100, &Node{Kind: Copy, Size: 50, Views: []View{{Origin: Outer, Offset: 4950, Len: 50}}}}
-	plain := &Node{Kind: Patch, Size: 5000, Views: []View{old}, Runs: 3, Holes: []Hole{hole}}
+	hole := Hole{100, &Node{Kind: Copy, Size: 50, Excerpts: []Excerpt{{Origin: Outer, Offset: 4950, Len: 50}}}}
+	plain := &Node{Kind: Patch, Size: 5000, Excerpts: []Excerpt{old}, Runs: 3, Holes: []Hole{hole}}
 	return &Node{Kind: Stream, Size: 1000, Family: lz.XZ, Tokens: Round(310), Plain: plain}, fmt.Sprintf("lib/modules/6.12/fs/m%d.ko.xz", i)
 }
 
@@ -57,14 +57,14 @@ func TestRenamedSourcesCostLittle(t *testing.T) {
 // The coder checks alike in both directions, so what it will not write it will not read.
 func TestImpossibleRecipes(t *testing.T) {
 	for name, change := range map[string]func(n *Node){
-		"a hole past the end":      func(n *Node) { n.Plain.Holes[0].Offset = 4951 },
-		"a range outside its view": func(n *Node) { n.Plain.Holes[0].Node.Views[0].Offset++ },
-		"a view not at hand":       func(n *Node) { n.Plain.Holes[0].Node.Views[0].Index++ },
-		"a copy of another size":   func(n *Node) { n.Plain.Holes[0].Node.Size-- },
-		"a huge stream":            func(n *Node) { n.Plain.Size = MaxSize + 1 },
-		"a huge source":            func(n *Node) { n.Plain.Views[0].Len = MaxSize + 1 },
-		"an unknown family":        func(n *Node) { n.Family = 7 },
-		"streams without end":      func(n *Node) { n.Plain = n },
+		"a hole past the end":         func(n *Node) { n.Plain.Holes[0].Offset = 4951 },
+		"a range outside its excerpt": func(n *Node) { n.Plain.Holes[0].Node.Excerpts[0].Offset++ },
+		"an excerpt not at hand":      func(n *Node) { n.Plain.Holes[0].Node.Excerpts[0].Index++ },
+		"a copy of another size":      func(n *Node) { n.Plain.Holes[0].Node.Size-- },
+		"a huge stream":               func(n *Node) { n.Plain.Size = MaxSize + 1 },
+		"a huge source":               func(n *Node) { n.Plain.Excerpts[0].Len = MaxSize + 1 },
+		"an unknown family":           func(n *Node) { n.Family = 7 },
+		"streams without end":         func(n *Node) { n.Plain = n },
 	} {
 		n, path := module(1)
 		change(n)

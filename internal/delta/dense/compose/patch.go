@@ -1,4 +1,4 @@
-package plan
+package compose
 
 import (
 	"context"
@@ -45,18 +45,18 @@ func (w *worker) sourcesFor(u *catalog.Unit, s scope, room int64) []*catalog.Uni
 	return units
 }
 
-// draw gives n views of units as its sources, and returns the scope within n.
+// draw gives n excerpts of units as its sources, and returns the scope within n.
 func (w *worker) draw(n *recipe.Node, u *catalog.Unit, units []*catalog.Unit, sources []patch.Source, atHand []*catalog.Unit) {
-	n.Views = nil
+	n.Excerpts = nil
 	for i, source := range units {
 		r, _ := w.reach(source, atHand)
-		v := &r.views[len(r.views)-1]
+		v := &r.excerpts[len(r.excerpts)-1]
 		w.keepParse(u, source, v)
 		// References are scanned for only where a run needs them.
-		if v.Source = true; len(sources[i].Layout.Refs) > 0 && slices.ContainsFunc(n.Plan.Runs, func(r patch.Run) bool { return int(r.Source) == i && !r.Exact }) {
+		if v.Source = true; len(sources[i].Layout.Refs) > 0 && slices.ContainsFunc(n.Alignment.Runs, func(r patch.Run) bool { return int(r.Source) == i && !r.Exact }) {
 			v.Refs = recipe.Round(len(sources[i].Layout.Refs))
 		}
-		n.Views, atHand = append(n.Views, r.views...), slices.Concat(atHand, r.units)
+		n.Excerpts, atHand = append(n.Excerpts, r.excerpts...), slices.Concat(atHand, r.units)
 	}
 }
 
@@ -88,14 +88,14 @@ func (w *worker) patch(ctx context.Context, u *catalog.Unit, data []byte, outer 
 		}
 	}
 	var err error
-	if n.Plan, err = patch.NewPlan(ctx, data, sources); err != nil {
+	if n.Alignment, err = patch.Align(ctx, data, sources); err != nil {
 		return nil, err
 	}
-	n.Plan.Settle(data, holes, sources, u.IsPlain())
+	n.Alignment.Settle(data, holes, sources, u.IsPlain())
 	if len(holes) == 0 {
-		units, sources = dropUnused(&n.Plan, units, sources)
+		units, sources = dropUnused(&n.Alignment, units, sources)
 	}
-	n.Runs = len(n.Plan.Runs)
+	n.Runs = len(n.Alignment.Runs)
 	w.draw(n, u, units, sources, outer.units)
 	return n, nil
 }
@@ -132,9 +132,9 @@ func holds(outer, inner *catalog.Unit) bool {
 }
 
 // dropUnused removes the sources that give too little to be worth naming.
-func dropUnused[T any](plan *patch.Plan, names []T, sources []patch.Source) ([]T, []patch.Source) {
+func dropUnused[T any](alignment *patch.Alignment, names []T, sources []patch.Source) ([]T, []patch.Source) {
 	use := make([]int, len(sources))
-	for _, r := range plan.Runs {
+	for _, r := range alignment.Runs {
 		use[r.Source] += int(r.Len)
 	}
 	kept, index := 0, make([]uint8, len(sources))
@@ -144,9 +144,9 @@ func dropUnused[T any](plan *patch.Plan, names []T, sources []patch.Source) ([]T
 			kept++
 		}
 	}
-	plan.Runs = slices.DeleteFunc(plan.Runs, func(r patch.Run) bool { return use[r.Source] < leastUse })
-	for i := range plan.Runs {
-		plan.Runs[i].Source = index[plan.Runs[i].Source]
+	alignment.Runs = slices.DeleteFunc(alignment.Runs, func(r patch.Run) bool { return use[r.Source] < leastUse })
+	for i := range alignment.Runs {
+		alignment.Runs[i].Source = index[alignment.Runs[i].Source]
 	}
 	return names[:kept], sources[:kept]
 }

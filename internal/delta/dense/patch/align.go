@@ -12,15 +12,15 @@ import (
 // spanBits is what a run costs, as the matcher counts.
 const spanBits = 64
 
-// NewPlan aligns target with sources, and classes its bytes.
-func NewPlan(ctx context.Context, target []byte, sources []Source) (Plan, error) {
+// Align aligns target with sources, and classes its bytes.
+func Align(ctx context.Context, target []byte, sources []Source) (Alignment, error) {
 	layout := refs.ScanAll(target)
-	plan := Plan{Regions: layout.Regions}
-	if len(plan.Regions) == 0 {
-		plan.Regions = classify(target)
+	alignment := Alignment{Regions: layout.Regions}
+	if len(alignment.Regions) == 0 {
+		alignment.Regions = classify(target)
 	}
 	if len(sources) == 0 {
-		return plan, nil
+		return alignment, nil
 	}
 	masked := target
 	olds := make([][]byte, len(sources))
@@ -31,16 +31,16 @@ func NewPlan(ctx context.Context, target []byte, sources []Source) (Plan, error)
 		masked = layout.Mask(target)
 	}
 	spans, err := match.Align(ctx, masked, olds, match.Options{SpanBits: spanBits})
-	plan.Runs = make([]Run, len(spans))
+	alignment.Runs = make([]Run, len(spans))
 	for i, s := range spans {
-		plan.Runs[i] = Run{New: int32(s.Target), Old: int32(s.Offset), Len: int32(s.Len), Source: uint8(s.Source)}
+		alignment.Runs[i] = Run{New: int32(s.Target), Old: int32(s.Offset), Len: int32(s.Len), Source: uint8(s.Source)}
 	}
-	return plan, err
+	return alignment, err
 }
 
 // Settle marks the runs that are exact outside the holes. It drops those that
 // lie within holes, unless they are to guide a parse.
-func (p *Plan) Settle(target []byte, holes []Range, sources []Source, guide bool) {
+func (p *Alignment) Settle(target []byte, holes []Range, sources []Source, guide bool) {
 	rest, kept := outside{holes}, p.Runs[:0]
 	for _, r := range p.Runs {
 		used := guide

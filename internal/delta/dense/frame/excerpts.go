@@ -17,7 +17,7 @@ import (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Sum continues the checksum by which a view tells that its file is intact.
+// Sum continues the checksum by which an excerpt tells that its file is intact.
 func Sum(sum uint32, p []byte) uint32 { return crc32.Update(sum, castagnoli, p) }
 
 // A SourceError says that a file of the old image is not what the delta was made from.
@@ -27,14 +27,14 @@ func (e *SourceError) Error() string {
 	return fmt.Sprintf("the old image's file %q %s; repair that image or fetch the new one whole", e.Path, e.Problem)
 }
 
-// Loaded is the content of a view.
+// Loaded is the content of an excerpt.
 type Loaded struct {
 	Data   []byte
 	Stream *lz.Stream // if its parse was asked for
 }
 
-// Load loads v. scope holds the views at hand.
-func (in Inputs) Load(ctx context.Context, v *recipe.View, scope []Loaded) (Loaded, error) {
+// Load loads v. scope holds the excerpts at hand.
+func (in Inputs) Load(ctx context.Context, v *recipe.Excerpt, scope []Loaded) (Loaded, error) {
 	var data []byte
 	if v.Origin == recipe.Outer {
 		data = scope[v.Index].Data[v.Offset : v.Offset+v.Len]
@@ -63,7 +63,7 @@ const copyBuffer = 256 << 10
 
 // read passes the range of v to w through buf, and checks it. If buf has the
 // size of the range, it is left holding it.
-func (in Inputs) read(ctx context.Context, v *recipe.View, buf []byte, w io.Writer) error {
+func (in Inputs) read(ctx context.Context, v *recipe.Excerpt, buf []byte, w io.Writer) error {
 	var r io.ReaderAt
 	if v.Origin == recipe.New {
 		if v.Index >= len(in.Frames) {
@@ -105,8 +105,8 @@ func (in Inputs) read(ctx context.Context, v *recipe.View, buf []byte, w io.Writ
 	return nil
 }
 
-// Source prepares the content of a view for a patch.
-func Source(v *recipe.View, l Loaded) patch.Source {
+// Source prepares the content of an excerpt for a patch.
+func Source(v *recipe.Excerpt, l Loaded) patch.Source {
 	if v.Refs == 0 {
 		return patch.Source{Data: l.Data, Layout: &refs.Layout{}}
 	}

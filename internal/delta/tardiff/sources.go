@@ -46,8 +46,8 @@ type catalog struct {
 	index   *similar.Index
 }
 
-// plan chooses sources for the members of each layer.
-func plan(ctx context.Context, job codec.EncodeJob) ([][]member, error) {
+// chooseSources chooses sources for the members of each layer.
+func chooseSources(ctx context.Context, job codec.EncodeJob) ([][]member, error) {
 	c, err := newCatalog(ctx, job)
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package plan
+package compose
 
 import (
 	"cmp"
@@ -40,11 +40,11 @@ const (
 	copyDiscount = 16
 )
 
-func (p *Planner) cut(layers []codec.Layer) {
+func (c *Composer) cut(layers []codec.Layer) {
 	var total int64
-	for _, files := range p.catalog.Layers {
+	for _, files := range c.catalog.Layers {
 		for _, f := range files {
-			weight, _ := p.weigh(whole(&f.Unit))
+			weight, _ := c.weigh(whole(&f.Unit))
 			total += weight
 		}
 	}
@@ -52,9 +52,9 @@ func (p *Planner) cut(layers []codec.Layer) {
 	for i, layer := range layers {
 		f, end := &Frame{Layer: i}, int64(0)
 		add := func(next piece) {
-			weight, changed := p.weigh(next)
-			if f.Size >= frame.MinSize && (f.Weight+weight/2 > limit || f.changed+changed > p.memory/8) {
-				p.Frames, f = append(p.Frames, f), &Frame{Layer: i, Offset: f.Offset + f.Size}
+			weight, changed := c.weigh(next)
+			if f.Size >= frame.MinSize && (f.Weight+weight/2 > limit || f.changed+changed > c.memory/8) {
+				c.Frames, f = append(c.Frames, f), &Frame{Layer: i, Offset: f.Offset + f.Size}
 			}
 			f.pieces, f.Size = append(f.pieces, next), f.Size+next.framing+next.size
 			f.Weight, f.changed, f.Largest = f.Weight+weight, f.changed+changed, max(f.Largest, weight)
@@ -65,8 +65,8 @@ func (p *Planner) cut(layers []codec.Layer) {
 			}
 			return to - end
 		}
-		for _, file := range p.catalog.Layers[i] {
-			pieces := p.fitting(&file.Unit)
+		for _, file := range c.catalog.Layers[i] {
+			pieces := c.fitting(&file.Unit)
 			pieces[0].framing = framing(file.Start)
 			for _, next := range pieces {
 				add(next)
@@ -77,21 +77,21 @@ func (p *Planner) cut(layers []codec.Layer) {
 			add(piece{framing: rest})
 		}
 		if f.Size > 0 {
-			p.Frames = append(p.Frames, f)
+			c.Frames = append(c.Frames, f)
 		}
 	}
 }
 
 // weigh returns a piece's weight, and the bytes that it may add to the payload.
-func (p *Planner) weigh(next piece) (weight, changed int64) {
+func (c *Composer) weigh(next piece) (weight, changed int64) {
 	if next.unit == nil || next.size < next.unit.Size {
 		return next.framing + next.size, next.framing + next.size
 	}
-	if changed = next.framing / 4; !p.repeated(next.unit) {
+	if changed = next.framing / 4; !c.repeated(next.unit) {
 		changed += next.size
 	}
 	next.unit.Walk(func(u *catalog.Unit) bool {
-		if p.repeated(u) {
+		if c.repeated(u) {
 			weight += u.Size / copyDiscount
 			return false
 		}
@@ -102,55 +102,55 @@ func (p *Planner) weigh(next piece) (weight, changed int64) {
 }
 
 // largestWhole is the size above which a file is split without further ado.
-func (p *Planner) largestWhole() int64 { return min(p.memory/4, 160<<20) }
+func (c *Composer) largestWhole() int64 { return min(c.memory/4, 160<<20) }
 
 // repeated reports whether u can be copied from a file that the receiver has.
-func (p *Planner) repeated(u *catalog.Unit) bool {
-	return slices.ContainsFunc(p.firstSame(u), func(same *catalog.Unit) bool {
+func (c *Composer) repeated(u *catalog.Unit) bool {
+	return slices.ContainsFunc(c.firstSame(u), func(same *catalog.Unit) bool {
 		_, unpacked := same.Place()
-		return unpacked && same.File.Before(u.File) && (same.File.Old() || same.Size <= p.largestWhole())
+		return unpacked && same.File.Before(u.File) && (same.File.Old() || same.Size <= c.largestWhole())
 	})
 }
 
-func (p *Planner) firstSame(u *catalog.Unit) []*catalog.Unit {
-	same := p.catalog.Same(u)
+func (c *Composer) firstSame(u *catalog.Unit) []*catalog.Unit {
+	same := c.catalog.Same(u)
 	return same[:min(len(same), 64)]
 }
 
 // fitting returns u as pieces that have a chance to fit in memory.
-func (p *Planner) fitting(u *catalog.Unit) []piece {
-	if u.Size <= p.largestWhole() || p.repeated(u) {
+func (c *Composer) fitting(u *catalog.Unit) []piece {
+	if u.Size <= c.largestWhole() || c.repeated(u) {
 		return []piece{whole(u)}
 	}
-	return p.split(u)
+	return c.split(u)
 }
 
 // split returns the members of u that are worth a recipe, and windows between them.
-func (p *Planner) split(u *catalog.Unit) []piece {
+func (c *Composer) split(u *catalog.Unit) []piece {
 	var pieces []piece
 	var end int64
 	windows := func(to int64) {
 		for end < to {
-			size := min(to-end, p.windowSize())
+			size := min(to-end, c.windowSize())
 			pieces, end = append(pieces, piece{unit: u, offset: end, size: size}), end+size
 		}
 	}
 	for _, m := range u.Members {
 		if m.Size >= leastHole && m.Size < u.Size {
 			windows(m.Offset)
-			pieces, end = append(pieces, p.fitting(m)...), m.Offset+m.Size
+			pieces, end = append(pieces, c.fitting(m)...), m.Offset+m.Size
 		}
 	}
 	windows(u.Size)
 	return pieces
 }
 
-func (p *Planner) windowSize() int64 { return min(p.memory/16, 16<<20) }
+func (c *Composer) windowSize() int64 { return min(c.memory/16, 16<<20) }
 
 // frameOf returns the position of the frame that holds a range of a layer.
-func (p *Planner) frameOf(layer int, offset, size int64) (int, bool) {
-	i, _ := slices.BinarySearchFunc(p.Frames, offset, func(f *Frame, offset int64) int {
+func (c *Composer) frameOf(layer int, offset, size int64) (int, bool) {
+	i, _ := slices.BinarySearchFunc(c.Frames, offset, func(f *Frame, offset int64) int {
 		return cmp.Or(cmp.Compare(f.Layer, layer), cmp.Compare(f.Offset+f.Size-1, offset))
 	})
-	return i, offset+size <= p.Frames[i].Offset+p.Frames[i].Size
+	return i, offset+size <= c.Frames[i].Offset+c.Frames[i].Size
 }

@@ -1,8 +1,8 @@
-// Package plan owns the encoder's decisions: where layers are cut into frames,
+// Package compose owns the encoder's decisions: where layers are cut into frames,
 // and for each file which sources it draws on, what is opened, and what must be
 // split to fit in memory. Its result is recipes. Nothing here is part of the
-// format, and nothing depends on how many frames are planned at once.
-package plan
+// format, and nothing depends on how many frames are composed at once.
+package compose
 
 import (
 	"context"
@@ -19,12 +19,13 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
-// A Planner plans the frames of one job. It is safe for concurrent use.
-type Planner struct {
+// A Composer writes the recipes for the frames of one job. It is safe for concurrent use.
+type Composer struct {
 	// Frames are those of all layers, in order.
 	Frames  []*Frame
 	catalog *catalog.Catalog
 	inputs  frame.Inputs // with every frame, by its position
+	version codec.Version
 	memory  int64
 
 	mu      sync.Mutex
@@ -33,21 +34,21 @@ type Planner struct {
 
 // New reads both images and cuts the layers into frames, each of which will
 // decode within memory bytes.
-func New(ctx context.Context, job codec.EncodeJob, memory int64) (*Planner, error) {
-	c, err := catalog.Build(ctx, job, int(min(memory/2, recipe.MaxSize)))
+func New(ctx context.Context, job codec.EncodeJob, version codec.Version, memory int64) (*Composer, error) {
+	units, err := catalog.Build(ctx, job, int(min(memory/2, recipe.MaxSize)))
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{catalog: c, inputs: frame.Inputs{Files: job.Files}, memory: memory, surveys: map[*catalog.Unit]func() (*match.Survey, error){}}
-	p.cut(job.Layers)
-	for _, f := range p.Frames {
-		p.inputs.Frames = append(p.inputs.Frames, io.NewSectionReader(job.Layers[f.Layer].Tar, f.Offset, f.Size))
+	c := &Composer{version: version, catalog: units, inputs: frame.Inputs{Files: job.Files}, memory: memory, surveys: map[*catalog.Unit]func() (*match.Survey, error){}}
+	c.cut(job.Layers)
+	for _, f := range c.Frames {
+		c.inputs.Frames = append(c.inputs.Frames, io.NewSectionReader(job.Layers[f.Layer].Tar, f.Offset, f.Size))
 	}
-	return p, nil
+	return c, nil
 }
 
-// A Plan is all that [frame.Encode] needs.
-type Plan struct {
+// A Draft is all that [frame.Encode] needs.
+type Draft struct {
 	Params  frame.Params
 	Entries []frame.Entry
 	Inputs  frame.Inputs
@@ -59,30 +60,30 @@ type Plan struct {
 	Closed bool
 }
 
-// Plan plans the frame at a position. With open unset, it rebuilds no stream.
-func (p *Planner) Plan(ctx context.Context, position int, open bool) (*Plan, error) {
-	f := p.Frames[position]
-	most := p.largestParams()
-	w := &worker{Planner: p, position: position, open: open, room: p.memory - most.Memory() - f.changed}
+// Compose writes the recipes of the frame at a position. With open unset, it rebuilds no stream.
+func (c *Composer) Compose(ctx context.Context, position int, open bool) (*Draft, error) {
+	f := c.Frames[position]
+	most := c.largestParams()
+	w := &worker{Composer: c, position: position, open: open, room: c.memory - most.Memory() - f.changed}
 	defer w.survey.close()
 	if err := w.addAll(ctx, f.pieces); err != nil {
 		return nil, err
 	}
-	plan := &Plan{Entries: w.entries, Closed: w.closed, Inputs: frame.Inputs{Files: p.inputs.Files}}
-	plan.Params, plan.Novel = fitParams(w.entries, most)
-	plan.Params.Offset, plan.Params.Size = f.Offset, f.Size
-	plan.Needs = renumber(w.entries, position)
-	for _, other := range append([]int{position}, plan.Needs...) {
-		plan.Inputs.Frames = append(plan.Inputs.Frames, p.inputs.Frames[other])
+	draft := &Draft{Entries: w.entries, Closed: w.closed, Inputs: frame.Inputs{Files: c.inputs.Files}}
+	draft.Params, draft.Novel = fitParams(w.entries, most)
+	draft.Params.Offset, draft.Params.Size = f.Offset, f.Size
+	draft.Needs = renumber(w.entries, position)
+	for _, other := range append([]int{position}, draft.Needs...) {
+		draft.Inputs.Frames = append(draft.Inputs.Frames, c.inputs.Frames[other])
 	}
-	return plan, nil
+	return draft, nil
 }
 
 // largestParams gives the models about a quarter of the memory. Past 2^23 bytes
 // they gain a few percent, and lose more than that in speed to the cache.
-func (p *Planner) largestParams() frame.Params {
-	scale := bits.Len64(uint64(p.memory)) - 6
-	return frame.Params{Scale: min(scale, 23), ParseScale: min(scale+1, 24)}
+func (c *Composer) largestParams() frame.Params {
+	scale := bits.Len64(uint64(c.memory)) - 6
+	return frame.Params{Version: c.version, Scale: min(scale, 23), ParseScale: min(scale+1, 24)}
 }
 
 // fitParams sizes the models by what they will see, and says how much of that is new.
@@ -103,6 +104,7 @@ func fitParams(entries []frame.Entry, most frame.Params) (p frame.Params, novel 
 			}
 		})
 	}
+	p.Version = most.Version
 	p.Scale = min(max(bits.Len64(uint64(novel))+3, patch.MinScale), most.Scale)
 	p.ParseScale = min(max(bits.Len64(uint64(tables)), frame.MinParseScale), most.ParseScale)
 	return p, novel
@@ -111,7 +113,7 @@ func fitParams(entries []frame.Entry, most frame.Params) (p frame.Params, novel 
 // parseTables is about how much of a match finder a stream is worth. One that
 // follows an old parse asks it little.
 func parseTables(n *recipe.Node) int64 {
-	if slices.ContainsFunc(n.Plain.Views, func(v recipe.View) bool { return v.Tokens > 0 }) {
+	if slices.ContainsFunc(n.Plain.Excerpts, func(v recipe.Excerpt) bool { return v.Tokens > 0 }) {
 		return min(8*n.Plain.Size, max(n.Plain.Size/4, 7<<20))
 	}
 	return 8 * n.Plain.Size
@@ -120,7 +122,7 @@ func parseTables(n *recipe.Node) int64 {
 // uncovered is about how much of a patch is new data.
 func uncovered(n *recipe.Node) int64 {
 	var inRuns, inHoles int64
-	for _, r := range n.Plan.Runs {
+	for _, r := range n.Alignment.Runs {
 		inRuns += int64(r.Len)
 	}
 	for _, h := range n.Holes {
@@ -129,7 +131,7 @@ func uncovered(n *recipe.Node) int64 {
 	return max(n.Size-inRuns-inHoles, 0)
 }
 
-// renumber turns the views' positions of frames into indexes of the list that it returns.
+// renumber turns the excerpts' positions of frames into indexes of the list that it returns.
 func renumber(entries []frame.Entry, own int) []int {
 	known := []int{own}
 	for _, e := range entries {
@@ -137,8 +139,8 @@ func renumber(entries []frame.Entry, own int) []int {
 			continue
 		}
 		e.Body.Walk(func(n *recipe.Node) {
-			for i := range n.Views {
-				if v := &n.Views[i]; v.Origin == recipe.New {
+			for i := range n.Excerpts {
+				if v := &n.Excerpts[i]; v.Origin == recipe.New {
 					if !slices.Contains(known, v.Index) {
 						known = append(known, v.Index)
 					}

@@ -1,4 +1,4 @@
-package plan
+package compose
 
 import (
 	"cmp"
@@ -100,26 +100,26 @@ func (w *worker) window(ctx context.Context, next piece) (*recipe.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	var views []recipe.View
+	var excerpts []recipe.Excerpt
 	var sources []patch.Source
 	if next.size >= 4*leastHole {
-		if views, sources, err = w.windowSources(ctx, next, data); err != nil {
+		if excerpts, sources, err = w.windowSources(ctx, next, data); err != nil {
 			return nil, err
 		}
 	}
 	n := &recipe.Node{Kind: recipe.Patch, Size: next.size}
-	if n.Plan, err = patch.NewPlan(ctx, data, sources); err != nil {
+	if n.Alignment, err = patch.Align(ctx, data, sources); err != nil {
 		return nil, err
 	}
-	n.Plan.Settle(data, nil, sources, false)
-	n.Views, _ = dropUnused(&n.Plan, views, sources)
-	if n.Runs = len(n.Plan.Runs); !w.fits(next, n) {
-		n.Views, n.Runs, n.Plan.Runs = nil, 0, nil
+	n.Alignment.Settle(data, nil, sources, false)
+	n.Excerpts, _ = dropUnused(&n.Alignment, excerpts, sources)
+	if n.Runs = len(n.Alignment.Runs); !w.fits(next, n) {
+		n.Excerpts, n.Runs, n.Alignment.Runs = nil, 0, nil
 	}
 	return n, nil
 }
 
-func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (views []recipe.View, sources []patch.Source, err error) {
+func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (excerpts []recipe.Excerpt, sources []patch.Source, err error) {
 	if err := w.surveyFor(ctx, next.unit); err != nil || w.survey.Survey == nil {
 		return nil, nil, err
 	}
@@ -133,10 +133,10 @@ func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (vi
 		if err := frame.ReadFull(s.file, old, s.offset+e.start); err != nil {
 			return nil, nil, fmt.Errorf("read old file %q: %w", s.path, err)
 		}
-		views = append(views, recipe.View{Path: s.path, Offset: s.offset + e.start, Len: e.end - e.start, Sum: frame.Sum(0, old), Source: true})
+		excerpts = append(excerpts, recipe.Excerpt{Path: s.path, Offset: s.offset + e.start, Len: e.end - e.start, Sum: frame.Sum(0, old), Source: true})
 		sources = append(sources, patch.Source{Data: old, Layout: &refs.Layout{}})
 	}
-	return views, sources, nil
+	return excerpts, sources, nil
 }
 
 // An extent is a range of a source, of which spans use some bytes.
@@ -157,7 +157,7 @@ func extents(spans []match.Span, size int64) []extent {
 	slices.SortStableFunc(all, func(a, b extent) int { return cmp.Compare(b.used, a.used) })
 	chosen := all[:0]
 	for _, e := range all {
-		if len(chosen) < recipe.MaxViews && e.end-e.start <= size {
+		if len(chosen) < recipe.MaxExcerpts && e.end-e.start <= size {
 			chosen, size = append(chosen, e), size-(e.end-e.start)
 		}
 	}

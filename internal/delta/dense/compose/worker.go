@@ -1,4 +1,4 @@
-package plan
+package compose
 
 import (
 	"context"
@@ -10,9 +10,9 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz/family"
 )
 
-// A worker plans one frame.
+// A worker composes one frame.
 type worker struct {
-	*Planner
+	*Composer
 	position int
 	open     bool
 	room     int64 // for one recipe
@@ -22,7 +22,7 @@ type worker struct {
 	survey   survey
 }
 
-// add plans the next piece, as one entry if it can.
+// add composes the next piece, as one entry if it can.
 func (w *worker) add(ctx context.Context, next piece) (err error) {
 	var body *recipe.Node
 	if next.unit != nil && next.size == next.unit.Size {

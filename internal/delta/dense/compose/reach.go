@@ -1,4 +1,4 @@
-package plan
+package compose
 
 import (
 	"context"
@@ -10,22 +10,22 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 )
 
-// A scope is the views at hand, and the units that they show.
+// A scope is the excerpts at hand, and the units that they show.
 type scope struct {
 	units  []*catalog.Unit
 	loaded []frame.Loaded
 }
 
-// A route is the views that bring a unit to hand, the last of which shows it.
-type route struct {
-	views []recipe.View
-	units []*catalog.Unit
+// A chain is the excerpts that bring a unit to hand, the last of which shows it.
+type chain struct {
+	excerpts []recipe.Excerpt
+	units    []*catalog.Unit
 }
 
-// reach returns the route to u for a node that has the given units at hand.
-func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (route, bool) {
-	var r route
-	v, packed := recipe.View{Origin: recipe.Outer}, u
+// reach returns the chain to u for a node that has the given units at hand.
+func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (chain, bool) {
+	var r chain
+	v, packed := recipe.Excerpt{Origin: recipe.Outer}, u
 	if u.IsPlain() && !slices.Contains(atHand, u) {
 		packed = u.Parent
 		v.Family, v.Plain = packed.Family, int(u.Size)
@@ -40,7 +40,7 @@ func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (route, bool) {
 	case v.Index >= 0:
 	case outer.IsPlain():
 		r, ok = w.reach(outer, atHand)
-		v.Index = len(atHand) + len(r.views) - 1
+		v.Index = len(atHand) + len(r.excerpts) - 1
 	case u.File.Old():
 		v.Origin, v.Index, v.Path, v.Sum = recipe.Old, 0, u.File.Path, packed.Sum
 	default:
@@ -48,22 +48,22 @@ func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (route, bool) {
 		v.Index, ok = w.frameOf(u.File.Layer, u.File.Start+v.Offset, v.Len)
 		v.Offset += u.File.Start - w.Frames[v.Index].Offset
 	}
-	return route{append(r.views, v), append(r.units, u)}, ok
+	return chain{append(r.excerpts, v), append(r.units, u)}, ok
 }
 
-// work is the number of bytes that taking the route reads and unpacks.
-func (r route) work() int64 { return (&recipe.Node{Views: r.views}).Work() }
+// work is the number of bytes that loading the chain reads and unpacks.
+func (r chain) work() int64 { return (&recipe.Node{Excerpts: r.excerpts}).Work() }
 
-// waits reports whether the route makes a frame wait for another.
-func (w *worker) waits(r route) bool {
-	return r.views[0].Origin == recipe.New && r.views[0].Index != w.position
+// waits reports whether the chain makes a frame wait for another.
+func (w *worker) waits(r chain) bool {
+	return r.excerpts[0].Origin == recipe.New && r.excerpts[0].Index != w.position
 }
 
-// load returns s with the views of r loaded.
-func (w *worker) load(ctx context.Context, s scope, r route) (scope, error) {
+// load returns s with the excerpts of r loaded.
+func (w *worker) load(ctx context.Context, s scope, r chain) (scope, error) {
 	s = scope{slices.Concat(s.units, r.units), slices.Clone(s.loaded)}
-	for i := range r.views {
-		loaded, err := w.inputs.Load(ctx, &r.views[i], s.loaded)
+	for i := range r.excerpts {
+		loaded, err := w.inputs.Load(ctx, &r.excerpts[i], s.loaded)
 		if err != nil {
 			return s, err
 		}
@@ -86,14 +86,14 @@ func (w *worker) copyOf(u *catalog.Unit, s scope) *recipe.Node {
 		}
 		// A path is cheapest to code if it is the entry's own.
 		cost := 4 * r.work()
-		for _, penalty := range []bool{w.waits(r), !named(u.File, r.views[0].Path, path.Clean), !named(u.File, r.views[0].Path, path.Base)} {
+		for _, penalty := range []bool{w.waits(r), !named(u.File, r.excerpts[0].Path, path.Clean), !named(u.File, r.excerpts[0].Path, path.Base)} {
 			if penalty {
 				cost++
 			}
 		}
 		if best == nil || cost < least {
-			w.keepParse(u, same, &r.views[len(r.views)-1])
-			best, least = &recipe.Node{Kind: recipe.Copy, Size: u.Size, Views: r.views}, cost
+			w.keepParse(u, same, &r.excerpts[len(r.excerpts)-1])
+			best, least = &recipe.Node{Kind: recipe.Copy, Size: u.Size, Excerpts: r.excerpts}, cost
 		}
 	}
 	return best
@@ -107,7 +107,7 @@ func named(f *catalog.File, name string, part func(string) string) bool {
 func mostWork(u *catalog.Unit) int64 { return 16*u.Size + 32<<10 }
 
 // keepParse asks for the parse of a source, shown by v, if it can predict that of u.
-func (w *worker) keepParse(u, source *catalog.Unit, v *recipe.View) {
+func (w *worker) keepParse(u, source *catalog.Unit, v *recipe.Excerpt) {
 	if u.IsPlain() && v.Family == u.Parent.Family {
 		v.Tokens = recipe.Round(source.Parent.Tokens)
 	}
