@@ -213,7 +213,7 @@ linters:
             - pkg: github.com/sheaf/sheaf/internal/settings
         base:
           list-mode: lax
-          files: ["${base-path}/internal/disk/**", "${base-path}/internal/progress/**", "!$test"]
+          files: ["${base-path}/internal/disk/**", "${base-path}/internal/progress/**", "${base-path}/internal/memory/**", "!$test"]
           deny:
             - pkg: github.com/sheaf/sheaf/internal/cli
             - pkg: github.com/sheaf/sheaf/internal/engine

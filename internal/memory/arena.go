@@ -1,0 +1,146 @@
+package memory
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/disk"
+)
+
+// An Arena hands out buffers: from the heap while it has room, and beyond that
+// from unnamed files that it maps into memory. Such a buffer is said to spill.
+// The nil Arena has no limit and writes nothing. An Arena is safe for concurrent use.
+//
+// Every goroutine that makes or touches the buffers must run under [Arena.Run],
+// and no buffer may be touched after [Arena.Close].
+type Arena struct {
+	*space
+	held     int64 // of the heap
+	mappings [][]byte
+}
+
+// space is what an arena shares with its scopes.
+type space struct {
+	dir   string
+	guard *disk.Guard
+
+	mu   sync.Mutex
+	room int64
+}
+
+// leastSpilled is the smallest buffer that is worth a file.
+const leastSpilled = 64 << 10
+
+// NewArena returns an arena that holds room bytes of the heap, and spills to
+// dir's filesystem as far as guard allows.
+func NewArena(room int64, dir string, guard *disk.Guard) *Arena {
+	return &Arena{space: &space{dir: dir, guard: guard, room: room}}
+}
+
+// Scope returns an arena that shares a's room, for buffers with a shorter life.
+func (a *Arena) Scope() *Arena {
+	if a == nil {
+		return nil
+	}
+	return &Arena{space: a.space}
+}
+
+// Close frees the buffers that were made from a itself.
+func (a *Arena) Close() {
+	if a == nil {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, m := range a.mappings {
+		_ = unix.Munmap(m) // it fails only for what is no mapping
+	}
+	a.room += a.held
+	a.held, a.mappings = 0, nil
+}
+
+// Make returns n zero values. T must hold no pointers, since the garbage
+// collector does not look into files. If no file can be made, the enclosing
+// [Arena.Run] ends with the error.
+func Make[T any](a *Arena, n int) []T {
+	var element T
+	size := int64(n) * int64(unsafe.Sizeof(element))
+	if a == nil || a.take(size) {
+		return make([]T, n)
+	}
+	mapping, err := a.spill(size)
+	if err != nil {
+		panic(spillError{fmt.Errorf("make a temporary file for what does not fit in memory: %w", err)})
+	}
+	return unsafe.Slice((*T)(unsafe.Pointer(&mapping[0])), n)
+}
+
+type spillError struct{ error }
+
+// take reports whether a buffer is to come from the heap, and counts it if so.
+func (a *Arena) take(size int64) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	// A large buffer leaves half of the room to the many small ones after it.
+	if size >= leastSpilled && size > a.room/2 {
+		return false
+	}
+	a.room -= size
+	a.held += size
+	return true
+}
+
+func (a *Arena) spill(size int64) ([]byte, error) {
+	if err := a.guard.Need(size); err != nil {
+		return nil, err
+	}
+	f, err := disk.Scratch(a.dir)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close() // the mapping keeps the file
+	// With its blocks reserved, a full disk is an error here and not a fault later.
+	if err = f.Allocate(size); errors.Is(err, unix.EOPNOTSUPP) {
+		err = f.Truncate(size)
+	}
+	if err != nil {
+		return nil, err
+	}
+	mapping, err := unix.Mmap(int(f.Fd()), 0, int(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map it: %w", err)
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.mappings = append(a.mappings, mapping)
+	return mapping, nil
+}
+
+// ErrFault means that the kernel could not provide a page of a spilled buffer.
+var ErrFault = errors.New("a temporary file could not be read or written: the disk is full or failing")
+
+// Run calls work, and returns its error or that of a buffer which could not be
+// made, read or written.
+func (a *Arena) Run(work func() error) (err error) {
+	if a == nil {
+		return work()
+	}
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // for this goroutine alone
+	defer func() {
+		switch cause := recover().(type) {
+		case nil:
+		case spillError:
+			err = cause.error
+		case interface{ Addr() uintptr }:
+			err = ErrFault
+		default:
+			panic(cause)
+		}
+	}()
+	return work()
+}
