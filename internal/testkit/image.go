@@ -25,6 +25,8 @@ type Image struct {
 	// Compress makes a layer's blob; Gzip if nil. LayerType is its media type.
 	Compress  func([]byte) []byte
 	LayerType string
+	// LayerAnnotations are those of the first layers, in order.
+	LayerAnnotations []map[string]string
 }
 
 // Built is an image as blobs.
@@ -73,6 +75,9 @@ func (img Image) Build() Built {
 		b.Manifest.Layers = append(b.Manifest.Layers, b.Blobs.Add(img.LayerType, img.Compress(layer)))
 		b.DiffIDs = append(b.DiffIDs, digest.FromBytes(layer))
 		config.History = append(config.History, v1.History{CreatedBy: "test"})
+	}
+	for i, annotations := range img.LayerAnnotations {
+		b.Manifest.Layers[i].Annotations = annotations
 	}
 	for _, blob := range img.Loose {
 		b.Blobs.Add("", blob)

@@ -5,6 +5,8 @@ import (
 	"bytes"
 	"compress/gzip"
 	"encoding/binary"
+	"errors"
+	"io"
 	"math/rand/v2"
 	"time"
 
@@ -79,6 +81,25 @@ func Tar(entries ...Entry) []byte {
 	}
 	must(w.Close())
 	return out.Bytes()
+}
+
+// ReadTar is the reverse of Tar.
+func ReadTar(layer io.Reader) ([]Entry, error) {
+	var entries []Entry
+	for r := tar.NewReader(layer); ; {
+		header, err := r.Next()
+		if errors.Is(err, io.EOF) {
+			return entries, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+		body, err := io.ReadAll(r)
+		if err != nil {
+			return nil, err
+		}
+		entries = append(entries, Entry{*header, body})
+	}
 }
 
 // Gzip compresses data as one gzip member.
