@@ -40,7 +40,7 @@ func (e *Engine) Mount(ctx context.Context, reference, dir string, opts OpenOpti
 			return fail(err)
 		}
 	}
-	mounted, err := composefs.Mount(ctx, st, img, dir)
+	mounted, err := composefs.Mount(ctx, st, img, composefs.Plain, dir)
 	if err != nil {
 		return fail(err)
 	}

@@ -89,7 +89,7 @@ func (h *Host) rootTree(ctx context.Context, id fsverity.Digest) (*tree.Tree, er
 	if err != nil {
 		return nil, err
 	}
-	return composefs.Boot.Apply(files)
+	return composefs.BootV1.Apply(files)
 }
 
 // checkOut puts a copy of dir at path, whole and durable, in place of what is there.

@@ -34,8 +34,8 @@ func CanMount(dir string) error {
 
 // Mount mounts an image of the store on dir, read-only, nosuid and nodev. The
 // image is pinned for as long as it is mounted.
-func Mount(ctx context.Context, s *store.Store, img *image.Image, dir string) (m Mounted, err error) {
-	b, err := BuildStored(ctx, s, img, Plain)
+func Mount(ctx context.Context, s *store.Store, img *image.Image, rules Rules, dir string) (m Mounted, err error) {
+	b, err := BuildStored(ctx, s, img, rules)
 	if err != nil {
 		return m, err
 	}
@@ -43,7 +43,7 @@ func Mount(ctx context.Context, s *store.Store, img *image.Image, dir string) (m
 	why := fmt.Errorf("the store's filesystem has %w", disk.ErrNoVerity)
 	// The lock keeps the ref, through which the pin is found, until the mount does.
 	err = locked(ctx, s, func() (err error) {
-		if mount.Verity, err = put(ctx, s, img, Plain, b); err != nil {
+		if mount.Verity, err = put(ctx, s, img, rules, b); err != nil {
 			return err
 		}
 		if err = mount.Mount(dir); !errors.Is(err, cfsmount.ErrOldKernel) {

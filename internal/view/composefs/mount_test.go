@@ -24,7 +24,7 @@ func mounted(t *testing.T, entries ...testkit.Entry) (*store.Store, *view.Image,
 	testkit.NeedEROFS(t)
 	s, dir := storetest.Open(t, filepath.Join(t.TempDir(), "a,b:c")), t.TempDir()
 	img := storetest.Add(t, s, entries...)
-	m, err := Mount(t.Context(), s, img.Image, dir)
+	m, err := Mount(t.Context(), s, img.Image, Plain, dir)
 	testkit.Check(t, err)
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
 	return s, img, m

@@ -6,7 +6,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sheaf/sheaf/internal/format/selinux"
 	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/tree/label"
 )
 
 // Rules say how an image's tree becomes that of its composefs image. Boot
@@ -17,9 +19,20 @@ type Rules string
 const (
 	// Plain is for mounting and exporting.
 	Plain Rules = "v1"
-	// Boot is for the root of a host.
-	Boot Rules = "v1-boot"
+	// Labelled is Plain with the SELinux labels of the image's own policy, which
+	// it must have.
+	Labelled Rules = "v2"
+	// BootV1 is the root of a host that the first release deployed. It has no labels.
+	BootV1 Rules = "v1-boot"
+	// Boot is for the root of a host: BootV1, and labels if the image has a policy.
+	Boot Rules = "v2-boot"
 )
+
+// allRules has the rules of boot entries first.
+var allRules = []Rules{Boot, BootV1, Plain, Labelled}
+
+// forMounts reports whether no boot entry needs an image under these rules.
+func (r Rules) forMounts() bool { return r == Plain || r == Labelled }
 
 // mountPoints are the directories that a host's root must have.
 var mountPoints = []string{"boot", "dev", "etc", "proc", "run", "sys", "sysroot", "var"}
@@ -34,8 +47,19 @@ func (r Rules) Apply(t *tree.Tree) (*tree.Tree, error) {
 	switch r {
 	case Plain:
 		return t, nil
-	case Boot:
+	case Labelled:
+		return label.Copy(t)
+	case BootV1:
 		return t, prepareBoot(t.Root)
+	case Boot:
+		if err := prepareBoot(t.Root); err != nil {
+			return nil, err
+		}
+		policy, err := label.Load(t, selinux.ComposefsRS)
+		if err != nil || policy == nil {
+			return t, err
+		}
+		return t, policy.Apply(t.Root, "/")
 	}
 	return nil, fmt.Errorf("unknown composefs rules %q; upgrade sheaf", r)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/storetest"
 	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/tree/label"
 )
 
 func dated(e testkit.Entry, sec, nsec int64) testkit.Entry {
@@ -71,6 +72,21 @@ func TestRules(t *testing.T) {
 	testkit.WantError(t, err, "/etc is not a directory")
 }
 
+func TestRulesThatLabel(t *testing.T) {
+	files := treeOf(t, append(system(), testkit.Policy()...))
+	for _, rules := range allRules {
+		got, err := rules.Apply(files)
+		testkit.Check(t, err)
+		for path, n := range got.Walk() {
+			if labelled := label.Of(n) != ""; labelled != (rules == Boot || rules == Labelled) {
+				t.Errorf("rules %s label /%s as %q", rules, path, label.Of(n))
+			}
+		}
+	}
+	_, err := Labelled.Apply(treeOf(t, system()))
+	testkit.WantError(t, err, "no SELinux policy")
+}
+
 // Boot entries and signatures name these digests. A change here needs new Rules.
 func TestGoldenDigests(t *testing.T) {
 	for _, c := range []struct {
@@ -80,7 +96,11 @@ func TestGoldenDigests(t *testing.T) {
 	}{
 		{testkit.Assorted(), Plain, "85e95125d0336f464fe0b88a40314373"},
 		{system(), Plain, "8030a7a17ba134b2577f714d670bf709"},
-		{system(), Boot, "897c2d42179ed47927c1a5c5958a0036"},
+		{system(), BootV1, "897c2d42179ed47927c1a5c5958a0036"},
+		{system(), Boot, "897c2d42179ed47927c1a5c5958a0036"}, // without a policy, a host keeps its digest
+		{append(system(), testkit.Policy()...), BootV1, "47fce6de9a7bdc3b01b528fda0cdfe95"},
+		{append(system(), testkit.Policy()...), Boot, "f8bee6eee8f2ef6bee9a04d8ef136079"},
+		{append(system(), testkit.Policy()...), Labelled, "10d39c9aa1edc287f964f577e5fb44e8"},
 	} {
 		b, err := Build(t.Context(), treeOf(t, c.entries), c.rules, fsverity.SHA512)
 		testkit.Check(t, err)

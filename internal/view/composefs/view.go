@@ -64,7 +64,7 @@ func (v *View) Retain(ctx context.Context, wanted []*view.Image) (removed int, e
 	p := v.store.Pool()
 	err = locked(ctx, v.store, func() error {
 		removed, err = dropRefs(p, func(r ref) bool {
-			if r.rules != Plain || slices.ContainsFunc(wanted, func(img *view.Image) bool { return img.ID() == r.id }) {
+			if !r.rules.forMounts() || slices.ContainsFunc(wanted, func(img *view.Image) bool { return img.ID() == r.id }) {
 				return false
 			}
 			mounted, err := cfsmount.InUse(p.ObjectPath(r.image)) // since wanted was listed
@@ -77,7 +77,7 @@ func (v *View) Retain(ctx context.Context, wanted []*view.Image) (removed int, e
 
 // Recorded lists the rules under which the store should have an image.
 func (v *View) Recorded(img *image.Image) []Rules {
-	return slices.DeleteFunc([]Rules{Plain, Boot}, func(rules Rules) bool {
+	return slices.DeleteFunc(slices.Clone(allRules), func(rules Rules) bool {
 		_, err := os.Lstat(refPath(v.store.Pool(), img.ID(), rules))
 		return errors.Is(err, fs.ErrNotExist)
 	})
@@ -123,10 +123,16 @@ func (v *View) CheckRecorded(ctx context.Context, img *view.Image) error {
 
 // Repair implements view.View.
 func (v *View) Repair(ctx context.Context, img *view.Image) error {
-	if err := v.put(ctx, img, Plain); err != nil || !slices.Contains(v.Recorded(img.Image), Boot) {
-		return err
+	recorded := v.Recorded(img.Image)
+	for _, rules := range allRules {
+		if rules != Plain && !slices.Contains(recorded, rules) {
+			continue
+		}
+		if err := v.put(ctx, img, rules); err != nil {
+			return err
+		}
 	}
-	return v.put(ctx, img, Boot)
+	return nil
 }
 
 // Owners implements view.Bootable.
@@ -159,7 +165,7 @@ func (v *View) Owners(ctx context.Context, id string, images []*image.Image) ([]
 }
 
 func gives(ctx context.Context, t *tree.Tree, want fsverity.Digest) bool {
-	return slices.ContainsFunc([]Rules{Boot, Plain}, func(rules Rules) bool {
+	return slices.ContainsFunc(allRules, func(rules Rules) bool {
 		b, err := Build(ctx, t, rules, want.Algorithm())
 		return err == nil && b.Digest == want
 	})

@@ -77,7 +77,7 @@ func (m *machine) mountComposefs(name string) string {
 	img, err := st.Image(m.ctx, name)
 	m.ok(err)
 	dir := m.TempDir()
-	m.ok(must(composefs.Mount(m.ctx, st, img, dir)))
+	m.ok(must(composefs.Mount(m.ctx, st, img, composefs.Plain, dir)))
 	m.Cleanup(func() { m.ok(unix.Unmount(dir, 0)) })
 	return dir
 }
