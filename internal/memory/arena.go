@@ -22,6 +22,7 @@ type Arena struct {
 	*space
 	held     int64 // of the heap
 	mappings [][]byte
+	kept     []any
 }
 
 // space is what an arena shares with its scopes.
@@ -61,12 +62,22 @@ func (a *Arena) Close() {
 		_ = unix.Munmap(m) // it fails only for what is no mapping
 	}
 	a.room += a.held
-	a.held, a.mappings = 0, nil
+	a.held, a.mappings, a.kept = 0, nil, nil
 }
 
-// Make returns n zero values. T must hold no pointers, since the garbage
-// collector does not look into files. If no file can be made, the enclosing
-// [Arena.Run] ends with the error.
+// Keep keeps v alive until a is closed, so that a's buffers may point to it.
+func (a *Arena) Keep(v any) {
+	if a == nil {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.kept = append(a.kept, v)
+}
+
+// Make returns n zero values. The garbage collector does not look into files,
+// so they may point only to what [Arena.Keep] holds. If no file can be made, the
+// enclosing [Arena.Run] ends with the error.
 func Make[T any](a *Arena, n int) []T {
 	var element T
 	size := int64(n) * int64(unsafe.Sizeof(element))
@@ -78,6 +89,13 @@ func Make[T any](a *Arena, n int) []T {
 		panic(spillError{fmt.Errorf("make a temporary file for what does not fit in memory: %w", err)})
 	}
 	return unsafe.Slice((*T)(unsafe.Pointer(&mapping[0])), n)
+}
+
+// Clone returns a copy of s that is made as by [Make].
+func Clone[T any](a *Arena, s []T) []T {
+	clone := Make[T](a, len(s))
+	copy(clone, s)
+	return clone
 }
 
 type spillError struct{ error }

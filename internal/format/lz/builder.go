@@ -1,6 +1,10 @@
 package lz
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/sheaf/sheaf/internal/memory"
+)
 
 // Builder collects a [Stream] while a family decodes it, within [Options].
 type Builder struct {
@@ -16,12 +20,12 @@ const slack = 16
 // NewBuilder starts a stream of the family f.
 func NewBuilder(f Family, opts Options) *Builder {
 	opts.MaxPlain = min(max(opts.MaxPlain, 0), MaxPlain)
-	b := &Builder{Stream: Stream{Family: f}, opts: opts}
+	b := &Builder{Stream: Stream{Family: f, Arena: opts.Arena}, opts: opts}
 	if opts.Reserve {
-		b.Plain = make([]byte, 0, opts.MaxPlain+slack)
+		b.Plain = memory.Make[byte](b.Arena, opts.MaxPlain+slack)[:0]
 	}
 	if opts.Reserve && !opts.PlainOnly {
-		b.Tokens = make([]Token, 0, min(max(opts.MaxTokens, 0), opts.MaxPlain))
+		b.Tokens = memory.Make[Token](b.Arena, min(max(opts.MaxTokens, 0), opts.MaxPlain))[:0]
 	}
 	if opts.MaxTokens <= 0 {
 		b.opts.MaxTokens = opts.MaxPlain
@@ -121,7 +125,11 @@ func (b *Builder) Finish() (*Stream, error) {
 	if len(b.Framing) > MaxFraming {
 		return nil, ErrLimit
 	}
-	return &Stream{Family: b.Family, Plain: trim(b.Plain), Tokens: trim(b.Tokens), Framing: b.Framing}, nil
+	s := b.Stream
+	if s.Arena == nil {
+		s.Plain, s.Tokens = trim(s.Plain), trim(s.Tokens)
+	}
+	return &s, nil
 }
 
 func trim[T any](s []T) []T {

@@ -1,5 +1,9 @@
 package lz
 
+import (
+	"github.com/sheaf/sheaf/internal/memory"
+)
+
 // Cursor hands an untrusted [Stream] to a writer, a block at a time. Its
 // Reader reads the framing.
 type Cursor struct {
@@ -74,6 +78,9 @@ func (c *Cursor) Finish(out []byte, limit int) ([]byte, error) {
 // Output returns an empty buffer for the compressed form of s. A caller that
 // knows the size gives it as the limit, and nothing is then reallocated.
 func Output(s *Stream, limit int) []byte {
+	if s.Arena != nil {
+		return memory.Make[byte](s.Arena, max(limit, 0)+slack)[:0]
+	}
 	return make([]byte, 0, min(max(limit, 0), len(s.Plain)/2+256)+slack)
 }
 

@@ -3,6 +3,8 @@ package lz
 import (
 	"errors"
 	"fmt"
+
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // Limits of every stream, whatever the caller allows.
@@ -35,4 +37,6 @@ type Options struct {
 	Reserve bool
 	// PlainOnly leaves Tokens and Framing empty, which is faster and smaller.
 	PlainOnly bool
+	// Arena provides what Reserve allocates, and becomes the stream's.
+	Arena *memory.Arena
 }

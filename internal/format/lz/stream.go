@@ -8,7 +8,11 @@
 // docs/formats/lz-parse.md is the specification.
 package lz
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/sheaf/sheaf/internal/memory"
+)
 
 // Family names a compressed format. The values are part of the delta format.
 type Family uint8
@@ -43,6 +47,8 @@ type Stream struct {
 	// Framing is whatever else the family's writer cannot derive: headers,
 	// block boundaries and corrections to entropy tables.
 	Framing []byte
+	// Arena, which may be nil, provides the buffers that grow with the stream.
+	Arena *memory.Arena
 }
 
 // Memory is the number of bytes that s holds.

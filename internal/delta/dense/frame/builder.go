@@ -13,6 +13,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz/family"
 	"github.com/sheaf/sheaf/internal/format/lz/predict"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // A builder carries out recipes. An encoder is given each node's bytes, and a
@@ -31,6 +32,17 @@ type builder struct {
 func newBuilder(in Inputs, p Params, coders [Parses]*rangecode.Coder) *builder {
 	streams := patch.Streams{Control: coders[Runs], Refs: coders[References], Diff: coders[Differences], New: coders[NewData]}
 	return &builder{Inputs: in, params: p, decoding: coders[Runs].Decoding(), coders: coders, patches: patch.NewModel(streams, p.Scale)}
+}
+
+// scoped calls work, and then frees the buffers that it took from the arena.
+func (b *builder) scoped(work func() error) error {
+	outer := b.Arena
+	b.Arena = outer.Scope()
+	defer func() {
+		b.Arena.Close()
+		b.Arena = outer
+	}()
+	return work()
 }
 
 // build codes n as out. It returns how out aligns with old streams, which keeps
@@ -65,7 +77,11 @@ func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope [
 	holes := make([]patch.Range, len(n.Holes))
 	for i, h := range n.Holes {
 		holes[i] = patch.Range{Start: int(h.Offset), End: int(h.Offset + h.Node.Size)}
-		if _, err := b.build(ctx, h.Node, out[holes[i].Start:holes[i].End], scope); err != nil {
+		err := b.scoped(func() error {
+			_, err := b.build(ctx, h.Node, out[holes[i].Start:holes[i].End], scope)
+			return err
+		})
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -73,19 +89,23 @@ func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope [
 	var streams []*lz.Stream
 	for i, loaded := range scope[len(scope)-len(n.Excerpts):] {
 		if v := &n.Excerpts[i]; v.Source {
-			sources, streams = append(sources, Source(v, loaded)), append(streams, loaded.Stream)
+			sources, streams = append(sources, b.source(v, loaded)), append(streams, loaded.Stream)
 		}
 	}
 	alignment := n.Alignment
 	if b.decoding {
-		alignment.Runs = make([]patch.Run, n.Runs)
+		alignment.Runs = memory.Make[patch.Run](b.Arena, n.Runs)
 	}
 	if err := b.patches.Code(ctx, out, holes, sources, alignment); errors.Is(err, patch.ErrDamaged) {
 		return nil, recipe.Damaged("%v", err)
 	} else if err != nil {
 		return nil, err
 	}
-	var spans []predict.Span
+	if !slices.ContainsFunc(streams, func(s *lz.Stream) bool { return s != nil }) {
+		return nil, nil
+	}
+	b.Arena.Keep(streams)
+	spans := memory.Make[predict.Span](b.Arena, len(alignment.Runs))[:0]
 	for _, r := range alignment.Runs {
 		if old := streams[r.Source]; old != nil {
 			spans = append(spans, predict.Span{New: int(r.New), Len: int(r.Len), Old: old, OldPos: int(r.Old)})
@@ -122,7 +142,7 @@ func (b *builder) stream(ctx context.Context, n *recipe.Node, out []byte, scope 
 }
 
 func (b *builder) decodeStream(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) error {
-	plain := make([]byte, n.Plain.Size)
+	plain := memory.Make[byte](b.Arena, int(n.Plain.Size))
 	spans, err := b.build(ctx, n.Plain, plain, scope)
 	if err != nil {
 		return err
@@ -133,7 +153,7 @@ func (b *builder) decodeStream(ctx context.Context, n *recipe.Node, out []byte, 
 	}
 	parse := b.parses[used:][:size]
 	b.parses = b.parses[used+len(parse):]
-	s, err := b.predict.Decode(ctx, parse, plain, spans, n.Tokens)
+	s, err := b.predict.DecodeIn(ctx, b.Arena, parse, plain, spans, n.Tokens)
 	var packed []byte
 	if err == nil {
 		packed, err = family.Write(s, len(out))

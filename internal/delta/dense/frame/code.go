@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/delta/match"
 	"github.com/sheaf/sheaf/internal/format/lz/predict"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // Encode codes entries, whose bytes it reads from in.Frames[0], and returns
@@ -62,7 +64,7 @@ func (b *builder) spent() Account {
 }
 
 // Decode writes the bytes of a frame to out. What it has written must be
-// readable through in.Frames[0].
+// readable through in.Frames[0]. It must run under in.Arena.Run.
 func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte, out io.Writer) error {
 	var coders [Parses]*rangecode.Coder
 	for i := range coders {
@@ -86,16 +88,22 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 		case e.Body.Streamed():
 			err = in.read(ctx, &e.Body.Excerpts[0], buf, out)
 		default:
-			body := make([]byte, e.Body.Size)
-			if _, err = b.build(ctx, e.Body, body, nil); err == nil {
-				_, err = out.Write(body)
-			}
+			err = b.scoped(func() error { return b.writeBody(ctx, e.Body, out) })
 		}
 		if err != nil {
 			return err
 		}
 	}
 	return ctx.Err()
+}
+
+func (b *builder) writeBody(ctx context.Context, n *recipe.Node, out io.Writer) error {
+	body := memory.Make[byte](b.Arena, int(n.Size))
+	if _, err := b.build(ctx, n, body, nil); err != nil {
+		return err
+	}
+	_, err := out.Write(body)
+	return err
 }
 
 // ReadFull fills p from offset in r.

@@ -13,6 +13,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/lz/family"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -39,7 +40,7 @@ func (in Inputs) Load(ctx context.Context, v *recipe.Excerpt, scope []Loaded) (L
 	if v.Origin == recipe.Outer {
 		data = scope[v.Index].Data[v.Offset : v.Offset+v.Len]
 	} else {
-		data = make([]byte, v.Len)
+		data = memory.Make[byte](in.Arena, int(v.Len))
 		if err := in.read(ctx, v, data, io.Discard); err != nil {
 			return Loaded{}, err
 		}
@@ -47,7 +48,7 @@ func (in Inputs) Load(ctx context.Context, v *recipe.Excerpt, scope []Loaded) (L
 	if v.Family == lz.None {
 		return Loaded{Data: data}, nil
 	}
-	s, _, err := family.Open(v.Family, data, lz.Options{MaxPlain: v.Plain, MaxTokens: v.Tokens, Reserve: true, PlainOnly: v.Tokens == 0})
+	s, _, err := family.Open(v.Family, data, lz.Options{MaxPlain: v.Plain, MaxTokens: v.Tokens, Reserve: true, PlainOnly: v.Tokens == 0, Arena: in.Arena})
 	switch {
 	case err != nil:
 		return Loaded{}, recipe.Damaged("%v", err)
@@ -105,10 +106,10 @@ func (in Inputs) read(ctx context.Context, v *recipe.Excerpt, buf []byte, w io.W
 	return nil
 }
 
-// Source prepares the content of an excerpt for a patch.
-func Source(v *recipe.Excerpt, l Loaded) patch.Source {
+// source prepares the content of an excerpt for a patch.
+func (in Inputs) source(v *recipe.Excerpt, l Loaded) patch.Source {
 	if v.Refs == 0 {
 		return patch.Source{Data: l.Data, Layout: &refs.Layout{}}
 	}
-	return patch.Source{Data: l.Data, Layout: refs.Scan(l.Data, v.Refs, v.Refs)}
+	return patch.Source{Data: l.Data, Layout: refs.Scan(in.Arena, l.Data, v.Refs, v.Refs), Arena: in.Arena}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/format/lz/predict"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // A Section is one of a frame's streams.
@@ -101,4 +102,6 @@ type Inputs struct {
 	Files codec.Files
 	// Frames are the output of the frame itself, and then of those it needs.
 	Frames []io.ReaderAt
+	// Arena, which may be nil, provides every buffer that counts towards Room.
+	Arena *memory.Arena
 }

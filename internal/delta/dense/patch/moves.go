@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // moves is what is known of how the parts of one source moved: by the runs, and
@@ -31,12 +32,12 @@ type base struct {
 	proven      bool
 }
 
-func newMoves(layout *refs.Layout, runs []Run, source uint8) *moves {
+func newMoves(arena *memory.Arena, layout *refs.Layout, runs []Run, source uint8) *moves {
 	m := &moves{}
 	if len(layout.Refs) == 0 {
 		return m
 	}
-	all := make([]stretch, 1, len(runs)+1)
+	all := memory.Make[stretch](arena, len(runs)+1)[:1]
 	for _, r := range runs {
 		if r.Source == source {
 			all = append(all, stretch{r.Old, r.Old + r.Len, r.New - r.Old})
@@ -60,7 +61,7 @@ func newMoves(layout *refs.Layout, runs []Run, source uint8) *moves {
 		}
 		m.stretches = append(m.stretches, s)
 	}
-	m.index = make([]int32, layout.Extent>>indexShift+1)
+	m.index = memory.Make[int32](arena, int(layout.Extent>>indexShift+1))
 	at := int32(0)
 	for i := range m.index {
 		at = m.advance(at, int32(i)<<indexShift)
@@ -78,8 +79,8 @@ func newMoves(layout *refs.Layout, runs []Run, source uint8) *moves {
 		top[r.Kind] = max(top[r.Kind], r.Key)
 	}
 	slotBits := seenBits(len(layout.Refs))
-	m.seen = newShifts(layout.Extent, slotBits)
-	m.types, m.ranks = newShifts(top[refs.Type]+1, slotBits-2), newShifts(top[refs.Rank]+1, slotBits-2)
+	m.seen = newShifts(arena, layout.Extent, slotBits)
+	m.types, m.ranks = newShifts(arena, top[refs.Type]+1, slotBits-2), newShifts(arena, top[refs.Rank]+1, slotBits-2)
 	return m
 }
 
@@ -122,10 +123,10 @@ type shifts struct {
 
 // newShifts returns a table of at most 2^slotBits slots for keys below extent.
 // Higher keys share the last slot.
-func newShifts(extent uint32, slotBits int) *shifts {
+func newShifts(arena *memory.Arena, extent uint32, slotBits int) *shifts {
 	grain := max(bits.Len32(extent-1)-slotBits, 0)
 	n := int((extent-1)>>grain) + 1
-	return &shifts{grain, make([]int32, n), make([]uint64, n/64+1), make([]uint64, n/4096+1)}
+	return &shifts{grain, memory.Make[int32](arena, n), make([]uint64, n/64+1), make([]uint64, n/4096+1)}
 }
 
 func (s *shifts) slot(key uint32) int { return min(int(key>>s.grain), len(s.values)-1) }

@@ -16,6 +16,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // ErrDamaged means that the streams describe no patch.
@@ -39,6 +40,8 @@ type Source struct {
 	Data []byte
 	// Layout holds the references of Data. It may be empty, but not nil.
 	Layout *refs.Layout
+	// Arena, which may be nil, provides the tables that grow with the source.
+	Arena *memory.Arena
 }
 
 // Streams are the coders that a patch is spread over. All encode or all decode.
@@ -132,7 +135,7 @@ func (m *Model) Code(ctx context.Context, target []byte, holes []Range, sources 
 		source := sources[r.Source]
 		pos, follows = r.End(), source.Data[r.Old+r.Len:]
 		if moves[r.Source] == nil && !r.Exact {
-			moves[r.Source] = newMoves(source.Layout, alignment.Runs, r.Source)
+			moves[r.Source] = newMoves(source.Arena, source.Layout, alignment.Runs, r.Source)
 		}
 		for part := range rest.parts(int(r.New), pos) {
 			if err := m.codeRun(ctx, target, source, r.cut(part), moves[r.Source]); err != nil {

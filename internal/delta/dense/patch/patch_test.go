@@ -15,8 +15,8 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
-func scanned(data []byte) Source   { return Source{data, refs.ScanAll(data)} }
-func unscanned(data []byte) Source { return Source{data, &refs.Layout{}} }
+func scanned(data []byte) Source   { return Source{Data: data, Layout: refs.ScanAll(data)} }
+func unscanned(data []byte) Source { return Source{Data: data, Layout: &refs.Layout{}} }
 
 // roundTrip codes target and decodes it again, and returns the size.
 func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source, alignment Alignment) (size int) {

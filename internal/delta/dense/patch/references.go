@@ -42,9 +42,9 @@ type kindState struct {
 func (m *refModel) init(c *rangecode.Coder, scale int) {
 	m.c = c
 	m.hit = cm.NewFlags(min(scale, 18), candidates, int(refs.Kinds)<<(candidates+3))
-	m.baseNames = newShifts(1<<22, min(scale-5, 18))
-	m.baseTypes = newShifts(1<<18, min(scale-5, 18))
-	m.checksums = newShifts(1<<32-1, min(scale-5, 18))
+	m.baseNames = newShifts(nil, 1<<22, min(scale-5, 18))
+	m.baseTypes = newShifts(nil, 1<<18, min(scale-5, 18))
+	m.checksums = newShifts(nil, 1<<32-1, min(scale-5, 18))
 }
 
 func (m *refModel) table(kind refs.Kind, mv *moves) *shifts {

@@ -11,6 +11,8 @@ import (
 	"encoding/binary"
 	"math"
 	"slices"
+
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // A Kind says how a word follows its target.
@@ -118,21 +120,21 @@ type Layout struct {
 }
 
 // ScanAll is [Scan] for an encoder, which does not know how many there are.
-func ScanAll(data []byte) *Layout { return Scan(data, len(data)/16, math.MaxInt) }
+func ScanAll(data []byte) *Layout { return Scan(nil, data, len(data)/16, math.MaxInt) }
 
 // MaxSize is the largest file that is scanned.
 const MaxSize = 1 << 30
 
 // Scan finds the references of a little-endian 64-bit ELF file or an arm64
-// kernel, at most limit. Room for expect of them is allocated at once. The time
-// is linear in the size.
-func Scan(data []byte, expect, limit int) *Layout {
+// kernel, at most limit. Room for expect of them comes from arena at once. The
+// time is linear in the size.
+func Scan(arena *memory.Arena, data []byte, expect, limit int) *Layout {
 	s := &scanner{data: data, limit: limit, bases: map[[2]int]uint16{}}
 	s.Origins = []uint32{0}
 	if len(data) > MaxSize || !s.readSections() && !s.readImage() {
 		return &s.Layout
 	}
-	s.Refs = make([]Ref, 0, expect)
+	s.Refs = memory.Make[Ref](arena, expect)[:0]
 	order := make([]*section, 0, len(s.sections))
 	for i := range s.sections {
 		if len(s.sections[i].data) > 0 {

@@ -45,7 +45,7 @@ func TestScanFindsEachKind(t *testing.T) {
 	} {
 		test.program.Functions = n
 		data := test.program.Build()
-		l := Scan(data, 0, math.MaxInt)
+		l := Scan(nil, data, 0, math.MaxInt)
 		checkLayout(t, data, l)
 		got := count(l)
 		for kind, want := range test.want {
@@ -53,7 +53,7 @@ func TestScanFindsEachKind(t *testing.T) {
 				t.Errorf("%s: found %d of kind %d, want about %d", name, got[kind], kind, want)
 			}
 		}
-		if limited := Scan(data, 0, 7); len(limited.Refs) != 7 {
+		if limited := Scan(nil, data, 0, 7); len(limited.Refs) != 7 {
 			t.Errorf("%s: found %d references with a limit of 7", name, len(limited.Refs))
 		}
 	}
@@ -63,7 +63,7 @@ func TestARM64Kernel(t *testing.T) {
 	const text = 0x1000
 	image := testkit.Program{Machine: elf.EM_AARCH64, Functions: 50}.Build()[text:]
 	copy(image[56:], "ARM\x64")
-	if got := count(Scan(image, 0, math.MaxInt)); got[Branch] < 190 || got[PageByte] < 190 {
+	if got := count(Scan(nil, image, 0, math.MaxInt)); got[Branch] < 190 || got[PageByte] < 190 {
 		t.Errorf("an arm64 kernel has the references %v", got)
 	}
 }
@@ -84,7 +84,7 @@ func TestCallsOfARealProgram(t *testing.T) {
 	f, err := elf.Open(self)
 	testkit.Check(t, err)
 	defer f.Close()
-	l, text := Scan(data, 0, math.MaxInt), f.Section(".text")
+	l, text := Scan(nil, data, 0, math.MaxInt), f.Section(".text")
 	checkLayout(t, data, l)
 	calls, aligned := 0, 0
 	for _, r := range l.Refs {
@@ -117,5 +117,5 @@ func FuzzScan(f *testing.F) {
 		f.Add(testkit.Program{Machine: machine, Functions: 20, Kernel: true}.Build())
 		f.Add(testkit.Program{Machine: machine, Functions: 3, Object: true}.Build())
 	}
-	f.Fuzz(func(t *testing.T, data []byte) { checkLayout(t, data, Scan(data, 0, math.MaxInt)) })
+	f.Fuzz(func(t *testing.T, data []byte) { checkLayout(t, data, Scan(nil, data, 0, math.MaxInt)) })
 }

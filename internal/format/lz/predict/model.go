@@ -14,6 +14,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/lz/family"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // Span says that the Len plain bytes at New resemble those at OldPos in Old.
@@ -66,7 +67,12 @@ func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte,
 // allocates for that many, or one per plain byte if that is less. Wrong data
 // gives an error or some other stream, so the caller verifies what it writes.
 func (m *Model) Decode(ctx context.Context, data, plain []byte, spans []Span, maxTokens int) (*lz.Stream, error) {
-	s := &lz.Stream{Plain: plain, Tokens: make([]lz.Token, 0, min(max(maxTokens, 0), len(plain)))}
+	return m.DecodeIn(ctx, nil, data, plain, spans, maxTokens)
+}
+
+// DecodeIn is Decode for a stream whose buffers come from arena.
+func (m *Model) DecodeIn(ctx context.Context, arena *memory.Arena, data, plain []byte, spans []Span, maxTokens int) (*lz.Stream, error) {
+	s := &lz.Stream{Plain: plain, Tokens: memory.Make[lz.Token](arena, min(max(maxTokens, 0), len(plain)))[:0], Arena: arena}
 	if err := m.code(ctx, rangecode.NewDecoder(data), s, spans); err != nil {
 		return nil, fmt.Errorf("decode parse: %w", err)
 	}
@@ -102,7 +108,7 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 		return err
 	}
 	w.text = family.Text(s)
-	m.moves.reset(spans, len(w.text), m.tables)
+	m.moves.reset(memory.Clone(s.Arena, spans), len(w.text), m.tables)
 	m.finder.reset(w.text, w.profile, m.tables)
 	// The model outlives the stream and must not keep its memory alive.
 	defer func() { m.finder.text = nil }()

@@ -21,10 +21,10 @@ func (m *moves) page(oldSize, pos int) *[2]int32 {
 	return &m.shifts[(oldSize+pos>>movePageBits)&(len(m.shifts)-1)]
 }
 
+// reset learns from spans, which it reorders.
 func (m *moves) reset(spans []Span, size, tables int) {
 	m.shifts = resize(m.shifts, 1<<min(width(size>>movePageBits)+1, width(tables/128|1<<12)-1))
 	clear(m.shifts)
-	spans = slices.Clone(spans)
 	slices.SortStableFunc(spans, func(a, b Span) int { return cmp.Compare(a.Len, b.Len) })
 	for _, s := range spans {
 		for pos := s.OldPos >> movePageBits << movePageBits; pos < s.OldPos+s.Len; pos += 1 << movePageBits {

@@ -6,9 +6,9 @@ package xz
 
 import (
 	"bytes"
-	"slices"
 
 	"github.com/sheaf/sheaf/internal/format/lz"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // Open takes apart the stream at the start of src and says how many bytes it took.
@@ -105,7 +105,7 @@ func Filtered(s *lz.Stream) []byte {
 			return text
 		}
 		if b.filter.id != filterNone && !copied {
-			text, copied = slices.Clone(text), true
+			text, copied = memory.Clone(s.Arena, text), true
 		}
 		b.filter.apply(text[pos:pos+b.size], forward)
 		pos += b.size
