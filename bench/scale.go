@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 )
@@ -78,7 +79,7 @@ func benchManyImages(b *B, dir string) {
 		built := testkit.Image{Layers: layers}.Build()
 		img, err := image.Load(ctx, image.Blobs(built.Blobs), built.Descriptor)
 		b.Check(err)
-		_, err = st.Add(ctx, img, store.AddOptions{Names: []string{fmt.Sprint("example.com/os:", n)}, KeepBlobs: true})
+		_, err = st.Add(ctx, trust.BuiltHere(img), store.AddOptions{Names: []string{fmt.Sprint("example.com/os:", n)}, KeepBlobs: true})
 		b.Check(err)
 	}
 	b.Check(st.Close())

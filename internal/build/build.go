@@ -19,6 +19,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // Builder is a program that runs Containerfiles.
@@ -42,7 +43,7 @@ func (b Builder) find() (Builder, error) {
 		}
 	}
 	if b != AnyBuilder {
-		return "", fmt.Errorf("%s is not on PATH; install it, or choose another with --builder", b)
+		return "", fmt.Errorf("%s %w", b, ErrNoBuilder)
 	}
 	return "", errors.New("no builder is on PATH; install buildah (or podman, or docker)")
 }
@@ -119,6 +120,7 @@ func Run(ctx context.Context, r Recipe, work string, scratch image.Scratch) (*im
 func command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	progress.Debugf(ctx, "running %s %q", program, args)
 	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Env = append(os.Environ(), podman.NoIDMapsVariable+"=") // a builder does have a use for them
 	cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) }
 	cmd.WaitDelay = 800 * time.Millisecond
 	return cmd
@@ -151,3 +153,6 @@ func (t *tail) Write(p []byte) (int, error) {
 	*t = slices.Delete(*t, 0, max(len(*t)-keep, 0))
 	return len(p), nil
 }
+
+// ErrNoBuilder says that the chosen builder is not installed.
+var ErrNoBuilder = errors.New("is not on PATH")

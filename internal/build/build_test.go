@@ -17,6 +17,7 @@ import (
 	"github.com/sheaf/sheaf/internal/build"
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/view/podman"
@@ -78,7 +79,7 @@ func TestRealBuildersAreImportedByReflink(t *testing.T) {
 		img, err := run(t.Context(), t, build.Recipe{Builder: builder, Context: dir, Args: []string{"--build-arg=TO=/data"}})
 		testkit.Check(t, err)
 		before := free()
-		_, err = st.Add(t.Context(), img, store.AddOptions{Names: []string{"built"}})
+		_, err = st.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{Names: []string{"built"}})
 		testkit.Check(t, err)
 		testkit.Check(t, img.Close())
 		if spent := before - free(); spent > size/4 {

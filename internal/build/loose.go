@@ -1,11 +1,8 @@
 package build
 
 import (
-	"context"
 	"errors"
-	"io"
 	"maps"
-	"os"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -32,9 +29,10 @@ func withLoose(img *image.Image, blobs map[string]looseBlob) (*image.Image, erro
 	for _, key := range []string{image.AnnotationKernel, image.AnnotationInitrd, image.AnnotationEROFS} {
 		delete(annotations, key)
 	}
-	src := extended{img.Source, map[digest.Digest]tree.Body{}}
+	loose, src := image.Bodies{}, img.Source
+	src.BlobSource = image.FirstOf{loose, img.Source}
 	for key, blob := range blobs {
-		annotations[key], src.loose[blob.digest] = blob.digest.String(), blob.body
+		annotations[key], loose[blob.digest] = blob.digest.String(), blob.body
 	}
 	// Only an OCI manifest has annotations, and it may not list Docker's types.
 	layers := make([]v1.Descriptor, len(img.Layers))
@@ -54,32 +52,4 @@ func withLoose(img *image.Image, blobs map[string]looseBlob) (*image.Image, erro
 var ociTypes = map[string]string{
 	image.MediaTypeDockerLayer:                     v1.MediaTypeImageLayerGzip,
 	"application/vnd.docker.image.rootfs.diff.tar": v1.MediaTypeImageLayer,
-}
-
-// extended is a source with more blobs. It passes on the ways to get at layers
-// that podman's storage has.
-type extended struct {
-	base  image.Source
-	loose map[digest.Digest]tree.Body
-}
-
-func (e extended) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-	if body, ok := e.loose[desc.Digest]; ok {
-		return body.Open()
-	}
-	return e.base.Blob(ctx, desc)
-}
-
-func (e extended) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, error) {
-	if tars, ok := e.base.(image.TarSource); ok {
-		return tars.Tar(ctx, layer)
-	}
-	return nil, image.NoBlob(layer.Digest)
-}
-
-func (e extended) LayerFile(layer image.Layer, path string) (*os.File, error) {
-	if files, ok := e.base.(image.FileSource); ok {
-		return files.LayerFile(layer, path)
-	}
-	return nil, os.ErrNotExist
 }

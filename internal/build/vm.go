@@ -41,7 +41,7 @@ func bootBlobs(ctx context.Context, img *image.Image, compression Compression, w
 	}
 	kernel, err := initramfs.FindKernel(t)
 	if err != nil {
-		return nil, fmt.Errorf("%w; install one in the Containerfile, or leave out --vm", err)
+		return nil, fmt.Errorf("%w, and %w", err, ErrNotBootable)
 	}
 	if err := initramfs.CheckInit(t, ""); err != nil {
 		return nil, err
@@ -71,3 +71,6 @@ func describe(ctx context.Context, body tree.Body) (looseBlob, error) {
 	err := tree.Copy(ctx, digester.Hash(), body)
 	return looseBlob{digester.Digest(), body}, err
 }
+
+// ErrNotBootable says that the built image cannot be made into a VM's.
+var ErrNotBootable = errors.New("a VM needs one")

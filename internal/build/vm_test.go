@@ -72,7 +72,7 @@ func TestShippedRootIsTheImageToTheKernel(t *testing.T) {
 func TestImageThatCannotBootIsNotMadeForVMs(t *testing.T) {
 	files := testkit.BootFiles()
 	_, err := forVM(t, build.Uncompressed, files[1:]...)
-	testkit.WantError(t, err, "no kernel", "leave out --vm")
+	testkit.WantError(t, err, "no kernel", "a VM needs one")
 	_, err = forVM(t, build.Uncompressed, files[:len(files)-1]...)
 	testkit.WantError(t, err, "no init")
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/resolve"
 )
 
 func init() { register(newDeltaCommand) }
@@ -24,23 +25,23 @@ the flags are those of oci-delta, so either tool reads what the other writes.`,
 // useDeltaFlags adds the flags of a command that applies a delta.
 func useDeltaFlags(cmd *cobra.Command, opts *engine.UseDeltaOptions, containerStorage string) {
 	for _, f := range []struct {
-		kind         engine.BaseKind
+		kind         resolve.BaseKind
 		value, usage string
 	}{
-		{engine.FromImage, "IMAGE", "take the old files from this image"},
-		{engine.FromDirectory, "DIR", "take the old files from this unpacked tree"},
-		{engine.FromOSTreeRepo, "DIR", "find the old image in this ostree repository"},
-		{engine.FromContainerStorage, "DIR", containerStorage},
+		{resolve.FromImage, "IMAGE", "take the old files from this image"},
+		{resolve.FromDirectory, "DIR", "take the old files from this unpacked tree"},
+		{resolve.FromOSTreeRepo, "DIR", "find the old image in this ostree repository"},
+		{resolve.FromContainerStorage, "DIR", containerStorage},
 	} {
 		cmd.Flags().Var(&flagValue{kind: f.value, set: func(location string) error {
 			if other := opts.Base.Kind; other != "" && other != f.kind {
 				return fmt.Errorf("it excludes --%s", other)
 			}
-			opts.Base = engine.BaseOptions{Kind: f.kind, Location: location}
+			opts.Base = resolve.BaseOptions{Kind: f.kind, Location: location}
 			return notEmpty(location)
 		}}, string(f.kind), f.usage)
 	}
-	verifyKeyFlag(cmd, &opts.Key)
+	verifyKeyFlag(cmd, &opts.VerifyKey)
 	policyFlag(cmd, &opts.Policy)
 	loginFlags(cmd, &opts.OpenOptions)
 }

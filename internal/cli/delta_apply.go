@@ -8,6 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 func init() { registerUnder("delta", newDeltaApplyCommand) }
@@ -28,9 +30,12 @@ unless one of the flags says where it is.`,
 			if err := a.claimStdout(args[1]); err != nil {
 				return err
 			}
-			result, err := e.ApplyDelta(ctx, args[0], args[1], full, opts)
+			result, err := e.ApplyDelta(ctx, image.ParseRef(args[0]), image.ParseRef(args[1]), full, opts)
 			if err != nil {
 				return err
+			}
+			if left := len(result.Omitted) + len(result.OmittedBlobs); left > 0 {
+				progress.Infof(ctx, "%s lacks %s that the old image has, as bootc expects; --full writes a whole image", args[1], progress.Count(left, "blob"))
 			}
 			return report(a, result, func(w io.Writer) { fmt.Fprintf(w, "ID: %s\nDigest: %s\n", result.ID, result.Digest) })
 		}),

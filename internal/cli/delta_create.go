@@ -9,6 +9,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/settings"
 )
 
@@ -34,7 +35,7 @@ The signatures that NEW has are embedded.`,
 			if err := a.claimStdout(args[2]); err != nil {
 				return err
 			}
-			summary, err := e.CreateDelta(ctx, args[0], args[1], args[2], opts)
+			summary, err := e.CreateDelta(ctx, image.ParseRef(args[0]), image.ParseRef(args[1]), image.ParseRef(args[2]), opts)
 			if err != nil {
 				return err
 			}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() { registerUnder("delta", newDeltaImportCommand) }
@@ -23,7 +24,8 @@ again, so the image keeps its digest and its signatures. The old image is sought
 in the store and then in /ostree/repo, unless one of the flags says where it is.`,
 		Example: `  sheaf delta import /mnt/usb/update.delta -t os:2 --verify-key cosign.pub`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			result, err := e.ImportDelta(ctx, args[0], names, opts)
+			collectEarly()
+			result, err := e.ImportDelta(ctx, image.ParseRef(args[0]), names, opts)
 			if err != nil {
 				return err
 			}

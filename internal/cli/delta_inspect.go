@@ -28,7 +28,7 @@ With -v, also the kinds of data and the files that cost most; --json lists every
 file. The old image is not needed.`,
 		Example: `  sheaf delta inspect -v update.delta`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			summary, err := e.InspectDelta(ctx, args[0], verbose, opts)
+			summary, err := e.InspectDelta(ctx, image.ParseRef(args[0]), verbose, opts)
 			if err != nil {
 				return err
 			}

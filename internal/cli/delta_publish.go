@@ -9,6 +9,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/settings"
 )
@@ -18,6 +19,7 @@ func init() { registerUnder("delta", newDeltaPublishCommand) }
 func newDeltaPublishCommand(a *app) *cobra.Command {
 	const both = "both"
 	var opts engine.PublishOptions
+	var from []string
 	var format string
 	var memory settings.Size
 	cmd := &cobra.Command{
@@ -33,8 +35,11 @@ not made again.`,
 			if opts.Formats = []string{format}; format == both {
 				opts.Formats = []string{delta.FormatDense, delta.FormatOCIDelta}
 			}
-			opts.From, opts.MaxApplyMemory = append(opts.From, args[1:]...), int64(memory)
-			result, err := e.PublishDeltas(ctx, args[0], opts)
+			opts.MaxApplyMemory = int64(memory)
+			for _, text := range append(from, args[1:]...) {
+				opts.From = append(opts.From, image.ParseRef(text))
+			}
+			result, err := e.PublishDeltas(ctx, image.ParseRef(args[0]), opts)
 			if err != nil {
 				return err
 			}
@@ -42,7 +47,7 @@ not made again.`,
 		}),
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&opts.From, "from", nil, "make a delta from this `IMAGE`; more may follow")
+	flags.StringArrayVar(&from, "from", nil, "make a delta from this `IMAGE`; more may follow")
 	_ = cmd.MarkFlagRequired("from")
 	flags.Var(choice(&format, delta.FormatDense, delta.FormatOCIDelta, both), "format", "the kind of delta: dense, oci-delta or both")
 	flags.Var(&memory, "max-apply-memory", "make dense deltas that apply within this much memory, such as 64MB")

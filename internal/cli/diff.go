@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -23,7 +24,7 @@ func newDiffCommand(a *app) *cobra.Command {
 		Long:    "List the files that NEW has added (A), deleted (D) or modified (M). The exit status is 0 either way.",
 		Example: "  sheaf diff os:stable docker://quay.io/example/os:testing",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			changes, err := e.Diff(ctx, args[0], args[1], mtime, opts)
+			changes, err := e.Diff(ctx, image.ParseRef(args[0]), image.ParseRef(args[1]), mtime, opts)
 			if err != nil {
 				return err
 			}

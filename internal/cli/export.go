@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() { register(newExportCommand) }
@@ -27,7 +28,7 @@ always gives the same bytes.`,
 			if err := a.claimStdout(output); err != nil {
 				return err
 			}
-			result, err := e.Export(ctx, args[0], format, output, opts)
+			result, err := e.Export(ctx, image.ParseRef(args[0]), format, output, opts)
 			if err != nil {
 				return err
 			}

@@ -41,6 +41,13 @@ func choice(target *string, words ...string) *flagValue {
 	}}
 }
 
+func refFlag(target *image.Ref) *flagValue {
+	return &flagValue{kind: "IMAGE", set: func(s string) error {
+		*target = image.ParseRef(s)
+		return nil
+	}}
+}
+
 func platformFlag(cmd *cobra.Command, target *image.Platform) {
 	cmd.Flags().Var(&flagValue{kind: "OS/ARCH", set: func(s string) (err error) {
 		*target, err = image.ParsePlatform(s)

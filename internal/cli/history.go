@@ -21,7 +21,7 @@ func newHistoryCommand(a *app) *cobra.Command {
 		Short:   "List an image's layers and build steps, the last first",
 		Example: "  sheaf history os:stable",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			steps, err := e.History(ctx, args[0], opts)
+			steps, err := e.History(ctx, image.ParseRef(args[0]), opts)
 			if err != nil {
 				return err
 			}

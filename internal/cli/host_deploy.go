@@ -8,6 +8,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/host"
+	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() {
@@ -27,7 +28,7 @@ Installing the boot loader is left to bootctl or GRUB.`,
 		Example: `  sheaf --store /mnt host install quay.io/example/os:stable --karg console=ttyS0
   bootctl install --esp-path /mnt/boot`,
 		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
-			return e.HostInstall(ctx, args[0], opts)
+			return e.HostInstall(ctx, image.ParseRef(args[0]), opts)
 		}),
 	}
 	deployFlags(cmd, &opts)
@@ -44,7 +45,7 @@ digest is used as it is; any other is pulled, with the images that it binds.`,
 		Example: `  sheaf host switch quay.io/example/os:testing
   sheaf delta import update.delta -t os:next && sheaf host switch os:next`,
 		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
-			return e.HostSwitch(ctx, args[0], opts)
+			return e.HostSwitch(ctx, image.ParseRef(args[0]), opts)
 		}),
 	}
 	updateFlags(cmd, &opts)

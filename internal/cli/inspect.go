@@ -26,7 +26,7 @@ func newInspectCommand(a *app) *cobra.Command {
 		Example: `  sheaf inspect os:stable
   sheaf inspect --raw oci-archive:os.tar | sha256sum`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			d, err := e.Inspect(ctx, args[0], opts)
+			d, err := e.Inspect(ctx, image.ParseRef(args[0]), opts)
 			switch {
 			case err != nil:
 			case config:

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -29,7 +30,7 @@ From one that holds several images, choose with -i oci-archive:FILE:NAME.`,
 			if input == "-" && isTerminal(os.Stdin) {
 				return usagef("give an archive with -i, or through a pipe")
 			}
-			result, err := e.Load(ctx, input, open, opts)
+			result, err := e.Load(ctx, image.ParseRef(input), open, opts)
 			if err != nil {
 				return err
 			}

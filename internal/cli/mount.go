@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() {
@@ -24,7 +25,7 @@ store's filesystem has fs-verity, the kernel verifies everything that is read.
 No prune removes an image while it is mounted. This takes root.`,
 		Example: "  sheaf mount os:stable /mnt",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			result, err := e.Mount(ctx, args[0], args[1], opts)
+			result, err := e.Mount(ctx, image.ParseRef(args[0]), args[1], opts)
 			if err != nil {
 				return err
 			}

@@ -52,8 +52,12 @@ func newOSTreeInitCommand(a *app) *cobra.Command {
 		Short:   "Make a repository",
 		Example: "  sheaf ostree --repo repo init --mode bare-user",
 	}
-	cmd.RunE = a.run(func(_ context.Context, e *engine.Engine, _ []string) error {
-		r, err := e.OSTreeInit(cmd.Flag("repo").Value.String(), mode)
+	cmd.RunE = a.run(func(_ context.Context, _ *engine.Engine, _ []string) error {
+		dir, err := repo.Find(cmd.Flag("repo").Value.String())
+		if err != nil {
+			return err
+		}
+		r, err := repo.Init(dir, mode)
 		if err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
+	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 )
@@ -22,7 +23,8 @@ import (
 func init() { registerUnder("ostree", newOSTreeCommitCommand) }
 
 func newOSTreeCommitCommand(a *app) *cobra.Command {
-	var opts engine.OSTreeCommitOptions
+	var opts commit.Request
+	var open engine.OpenOptions
 	var variants object.Metadata
 	cmd := &cobra.Command{
 		Use: "commit [PATH]", Args: arguments,
@@ -38,7 +40,7 @@ for the same tree and flags. Several --tree flags are overlaid in order.`,
 				return usagef("give PATH or --tree, not both")
 			}
 			opts.Metadata = append(opts.Metadata, variants...) // ostree's order
-			result, err := e.OSTreeCommit(ctx, r, opts)
+			result, err := e.OSTreeCommit(ctx, r, opts, open)
 			if err != nil {
 				return err
 			}
@@ -67,14 +69,15 @@ for the same tree and flags. Several --tree flags are overlaid in order.`,
 	flags.BoolVar(&opts.Bootable, "bootable", false, "record the version of the tree's kernel")
 	flags.BoolVar(&opts.SkipIfUnchanged, "skip-if-unchanged", false, "make no commit if the parent has the same tree")
 	treeFlags(cmd, &opts)
+	openFlags(cmd, &open)
 	signFlags(cmd, &opts.Signers)
 	return cmd
 }
 
-func treeFlags(cmd *cobra.Command, opts *engine.OSTreeCommitOptions) {
+func treeFlags(cmd *cobra.Command, opts *commit.Request) {
 	flags := cmd.Flags()
 	flags.Var(&flagValue{kind: "KIND=WHAT", set: func(s string) error {
-		if kind, what, _ := strings.Cut(s, "="); what == "" || !slices.Contains(engine.OSTreeTreeKinds, kind) {
+		if kind, what, _ := strings.Cut(s, "="); what == "" || !slices.Contains(commit.TreeKinds, kind) {
 			return errors.New("write dir=PATH, tar=FILE, ref=REV or image=IMAGE")
 		}
 		opts.Trees = append(opts.Trees, s)
@@ -92,7 +95,6 @@ func treeFlags(cmd *cobra.Command, opts *engine.OSTreeCommitOptions) {
 	flags.Var(fileFlag(func(text string) {
 		opts.Modifier.Skip = strings.FieldsFunc(strings.TrimPrefix(text, "\ufeff"), func(r rune) bool { return r == '\n' || r == '\r' })
 	}), "skip-list", "leave out the paths in a file, one to a line, each starting with /")
-	openFlags(cmd, &opts.Open)
 }
 
 // fileFlag names a text file, whose content goes to use.
@@ -107,7 +109,7 @@ func fileFlag(use func(text string)) *flagValue {
 // parseTimestamp reads a time, which is local unless it says otherwise.
 func parseTimestamp(s string) (time.Time, error) {
 	if digits, ok := strings.CutPrefix(s, "@"); ok {
-		return engine.ParseEpoch(digits)
+		return commit.ParseEpoch(digits)
 	}
 	for _, layout := range []string{
 		time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime + " Z0700", time.DateTime + "Z07:00",

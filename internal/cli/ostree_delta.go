@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/ostree/staticdelta"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -43,14 +44,14 @@ func newOSTreeDeltaCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return report(a, engine.OSTreeCommitted{Commit: sum}, func(w io.Writer) { fmt.Fprintln(w, sum) })
+			return report(a, commit.Committed{Commit: sum}, func(w io.Writer) { fmt.Fprintln(w, sum) })
 		}),
 	})
 	return cmd
 }
 
 func newOSTreeGenerateCommand(a *app) *cobra.Command {
-	var opts engine.OSTreeDeltaOptions
+	var opts staticdelta.Request
 	var noPatches bool
 	cmd := &cobra.Command{
 		Use: "generate [TO]", Args: arguments,
@@ -64,7 +65,7 @@ func newOSTreeGenerateCommand(a *app) *cobra.Command {
 			if opts.To = append(args, opts.To)[0]; noPatches {
 				opts.MaxPatchSize = 0
 			}
-			result, err := engine.OSTreeDelta(ctx, r, opts)
+			result, err := staticdelta.Make(ctx, r, opts)
 			if err != nil {
 				return err
 			}

@@ -10,6 +10,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/ostree/checkout"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/query"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -60,7 +61,7 @@ func newOSTreeLsCommand(a *app) *cobra.Command {
 			if len(args) == 1 {
 				args = append(args, "/")
 			}
-			entries, err := engine.OSTreeList(ctx, r, args[0], args[1:], depth)
+			entries, err := query.List(ctx, r, args[0], args[1:], depth)
 			if err != nil {
 				return err
 			}
@@ -79,7 +80,7 @@ func newOSTreeLsCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func (style ostreeListing) print(w io.Writer, e engine.OSTreeEntry) {
+func (style ostreeListing) print(w io.Writer, e query.Entry) {
 	if style.namesOnly {
 		fmt.Fprint(w, e.Path, "\x00")
 		return
@@ -106,7 +107,7 @@ func newOSTreeCatCommand(a *app) *cobra.Command {
 		Short:   "Print files of a commit",
 		Example: "  sheaf ostree --repo repo cat os/stable /usr/lib/os-release",
 		RunE: a.inRepo(func(ctx context.Context, _ *engine.Engine, r *repo.Repo, args []string) error {
-			return engine.OSTreeCat(ctx, r, a.stdout, args[0], args[1:])
+			return query.Cat(ctx, r, a.stdout, args[0], args[1:])
 		}),
 	}
 }

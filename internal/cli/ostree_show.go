@@ -12,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/query"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -41,7 +42,7 @@ func newOSTreeLogCommand(a *app) *cobra.Command {
 		Short:   "Show a commit and its ancestors",
 		Example: "  sheaf ostree --repo repo log os/stable",
 		RunE: a.inRepo(func(_ context.Context, _ *engine.Engine, r *repo.Repo, args []string) error {
-			log, err := engine.OSTreeLog(r, args[0])
+			log, err := query.Log(r, args[0])
 			if err != nil {
 				return err
 			}
@@ -61,14 +62,14 @@ func newOSTreeLogCommand(a *app) *cobra.Command {
 
 func newOSTreeShowCommand(a *app) *cobra.Command {
 	var style variantStyle
-	var trust engine.OSTreeTrust
+	var trust query.Trust
 	var key, detachedKey string
 	cmd := &cobra.Command{
 		Use: "show REV", Args: arguments,
 		Short:   "Show a commit, and judge its signatures",
 		Example: "  sheaf ostree --repo repo show --print-metadata-key version os/stable",
 		RunE: a.inRepo(func(ctx context.Context, _ *engine.Engine, r *repo.Repo, args []string) error {
-			rev, err := engine.OSTreeShow(ctx, r, args[0], trust)
+			rev, err := query.Show(ctx, r, args[0], trust)
 			if err != nil {
 				return err
 			}
@@ -95,7 +96,7 @@ func newOSTreeShowCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func (s variantStyle) printRevision(w io.Writer, rev engine.OSTreeRevision) {
+func (s variantStyle) printRevision(w io.Writer, rev query.Revision) {
 	if fmt.Fprintln(w, "commit", rev.Commit); s.raw {
 		fmt.Fprintln(w, s.text(rev.Raw))
 		return

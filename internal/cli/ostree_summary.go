@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/ostree/gpg"
 	"github.com/sheaf/sheaf/internal/ostree/object"
+	"github.com/sheaf/sheaf/internal/ostree/query"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -35,7 +36,7 @@ func newOSTreeSummaryCommand(a *app) *cobra.Command {
 			} else if len(extra)+len(signers.KeyIDs)+len(signers.KeyFiles) > 0 {
 				return usagef("signing and adding metadata need --update")
 			}
-			summary, err := engine.OSTreeViewSummary(r)
+			summary, err := query.ReadSummary(r)
 			if err != nil {
 				return err
 			}
@@ -57,7 +58,7 @@ func newOSTreeSummaryCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func printSummary(w io.Writer, summary engine.OSTreeSummary) {
+func printSummary(w io.Writer, summary query.Summary) {
 	for _, ref := range summary.Refs {
 		fmt.Fprintf(w, "* %s\n    Latest Commit (%d bytes):\n      %s\n", progress.Printable(ref.Ref), ref.CommitSize, ref.Commit)
 		if ref.Version != "" {

@@ -30,7 +30,7 @@ registry's digest. An interrupted download goes on where it stopped.`,
   sheaf pull --dry-run --json quay.io/example/os:stable
   sheaf pull oci-archive:os.tar -t os:stable`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			result, err := e.Pull(ctx, args[0], opts)
+			result, err := e.Pull(ctx, image.ParseRef(args[0]), opts)
 			if err != nil {
 				return err
 			}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -31,7 +32,7 @@ NAME may also be a delta file, which is attached to the image that it makes.`,
 			if err := a.claimStdout(dest); err != nil {
 				return err
 			}
-			result, err := e.Push(ctx, args[0], dest, opts)
+			result, err := e.Push(ctx, image.ParseRef(args[0]), image.ParseRef(dest), opts)
 			if err != nil {
 				return err
 			}

@@ -125,7 +125,11 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 			return err
 		}
 		defer e.Close()
-		return fn(progress.WithAdvice(progress.With(cmd.Context(), a.reporter), adviceFor), e, args)
+		ctx := progress.WithAdvice(progress.With(cmd.Context(), a.reporter), adviceFor)
+		if err := prepareProcess(ctx); err != nil {
+			return err
+		}
+		return fn(ctx, e, args)
 	}
 }
 

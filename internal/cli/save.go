@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() { register(newSaveCommand) }
@@ -27,7 +28,7 @@ FILE may also be oci:DIR[:NAME] or docker-archive:FILE[:NAME].`,
 			if err := a.claimStdout(output); err != nil {
 				return err
 			}
-			result, err := e.Save(ctx, args[0], output, opts)
+			result, err := e.Save(ctx, image.ParseRef(args[0]), image.ParseRef(output), opts)
 			if err != nil {
 				return err
 			}

@@ -39,7 +39,7 @@ or removing the tag never changes it. A clone has its snapshot's settings by def
 		}),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&opts.Image, "image", "", "the `IMAGE` to boot")
+	flags.Var(refFlag(&opts.Image), "image", "the `IMAGE` to boot")
 	flags.StringVar(&opts.Snapshot, "from-snapshot", "", "start from this `SNAPSHOT`")
 	flags.StringVar(&opts.Kernel, "kernel", "", "boot this kernel `FILE` rather than the image's")
 	hardwareFlags(cmd, &opts.Hardware)

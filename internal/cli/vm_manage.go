@@ -60,7 +60,9 @@ func newVMResetCommand(a *app) *cobra.Command {
 		Long:    "Empty the writable disk of a stopped VM, so that it boots its image afresh.",
 		Example: "  sheaf vm stop web && sheaf vm reset web",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return eachName(ctx, a, args, "Reset", func(name string) error { return e.ResetVM(ctx, name) })
+			return eachName(ctx, a, args, "Reset", func(name string) error {
+				return e.OnVM(ctx, "reset", name, func(m *vm.Manager) error { return m.Reset(ctx, name) })
+			})
 		}),
 	}
 }
@@ -73,7 +75,9 @@ func newVMDeleteCommand(a *app) *cobra.Command {
 		Long:    "Delete VMs and their writable disks. Their snapshots stay, and their images until `sheaf prune`.",
 		Example: "  sheaf vm delete web web2",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return eachName(ctx, a, args, "Deleted", func(name string) error { return e.DeleteVM(ctx, name, force) })
+			return eachName(ctx, a, args, "Deleted", func(name string) error {
+				return e.OnVM(ctx, "delete", name, func(m *vm.Manager) error { return m.Delete(ctx, name, force) })
+			})
 		}),
 	}
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "cut the power of running ones first")
@@ -88,7 +92,11 @@ func newVMConfigCommand(a *app) *cobra.Command {
 		Long:    "Print the JSON for `firecracker --config-file`. It is checked against Firecracker's API schema only.",
 		Example: `  sheaf vm config web --format firecracker --tap tap0 > web.json`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			config, err := e.FirecrackerConfig(ctx, args[0], tap)
+			var config *vm.Firecracker
+			err := e.OnVM(ctx, "describe", args[0], func(m *vm.Manager) (err error) {
+				config, err = m.Firecracker(ctx, args[0], tap)
+				return err
+			})
 			if err != nil {
 				return err
 			}

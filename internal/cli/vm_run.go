@@ -34,7 +34,7 @@ func newVMStartCommand(a *app) *cobra.Command {
 				return err
 			}
 			if attach {
-				return e.AttachVM(ctx, args[0], os.Stdin, a.stdout)
+				return a.attach(ctx, e, args[0])
 			}
 			return report(a, status, func(w io.Writer) { fmt.Fprintln(w, "Started", status.Name) })
 		}),
@@ -56,7 +56,9 @@ func newVMStopCommand(a *app) *cobra.Command {
 			if force {
 				patience = 0
 			}
-			return eachName(ctx, a, args, "Stopped", func(name string) error { return e.StopVM(ctx, name, patience) })
+			return eachName(ctx, a, args, "Stopped", func(name string) error {
+				return e.WatchVM(ctx, "stop", name, func(m *vm.Manager) error { return m.Stop(ctx, name, patience) })
+			})
 		}),
 	}
 	cmd.Flags().DurationVar(&patience, "timeout", time.Minute, "how long to wait for a clean shutdown")
@@ -71,7 +73,7 @@ func newVMConsoleCommand(a *app) *cobra.Command {
 		Long:    "Join a VM's serial console. Ctrl-] detaches, and leaves the VM running.",
 		Example: "  sheaf vm console web",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return e.AttachVM(ctx, args[0], os.Stdin, a.stdout)
+			return a.attach(ctx, e, args[0])
 		}),
 	}
 }
@@ -84,9 +86,13 @@ func newVMLogsCommand(a *app) *cobra.Command {
 		Long:    "Print what a VM's console has shown since it was last started, without control sequences.",
 		Example: "  sheaf vm logs -f web",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return e.VMLogs(ctx, args[0], follow, a.stdout)
+			return e.WatchVM(ctx, "read the log of", args[0], func(m *vm.Manager) error { return m.Logs(ctx, args[0], follow, a.stdout) })
 		}),
 	}
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on until the VM stops")
 	return cmd
+}
+
+func (a *app) attach(ctx context.Context, e *engine.Engine, name string) error {
+	return e.WatchVM(ctx, "attach to", name, func(m *vm.Manager) error { return m.Console(ctx, name, os.Stdin, a.stdout) })
 }

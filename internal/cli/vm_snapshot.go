@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/vm"
 )
 
 func init() { registerUnder("vm", newSnapshotCommand) }
@@ -34,7 +35,11 @@ func newSnapshotCreateCommand(a *app) *cobra.Command {
 		Long:    "Take a snapshot of a stopped VM's writable disk, by reflink or else by sparse copy. It pins the image.",
 		Example: `  sheaf vm snapshot create web configured --comment "after setup"`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			s, err := e.SnapshotVM(ctx, args[0], args[1], comment)
+			var s *vm.Snapshot
+			err := e.OnVM(ctx, "snapshot", args[0], func(m *vm.Manager) (err error) {
+				s, err = m.Snapshot(ctx, args[0], args[1], comment)
+				return err
+			})
 			if err != nil {
 				return err
 			}

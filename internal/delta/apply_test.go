@@ -124,7 +124,7 @@ func TestDirectory(t *testing.T) {
 	}
 	testkit.Check(t, try())
 	_, err := rebuild(d, base, t.TempDir())
-	testkit.WantError(t, err, "reuses", "--from")
+	testkit.WantError(t, err, "reuses", ErrNoOldImage.Error())
 
 	damaged := bytes.Clone(program)
 	damaged[5]++

@@ -15,7 +15,7 @@ import (
 // blobCache gives random access to the verified blobs of a source: in place if
 // they are files, and else through scratch space. It is safe for concurrent use.
 type blobCache struct {
-	source  image.Source
+	source  image.BlobSource
 	scratch image.Scratch
 
 	mu    sync.Mutex
@@ -29,7 +29,7 @@ type cachedBlob struct {
 	file io.Closer
 }
 
-func newBlobCache(source image.Source, scratch image.Scratch) *blobCache {
+func newBlobCache(source image.BlobSource, scratch image.Scratch) *blobCache {
 	return &blobCache{source: source, scratch: scratch, blobs: map[digest.Digest]*cachedBlob{}}
 }
 

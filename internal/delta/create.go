@@ -38,21 +38,22 @@ func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (
 	if err != nil {
 		return nil, err
 	}
-	b := &builder{old: old, target: target, opts: opts, format: format}
-	b.content = madeBlobs{image.Blobs{}, map[digest.Digest]*io.SectionReader{}, target.Source}
+	b := &builder{old: old, target: target, opts: opts, format: format, small: image.Blobs{}, made: image.Bodies{}}
 	d, err := b.build(ctx)
 	if err != nil {
 		return nil, errors.Join(err, closeAll(b.closers))
 	}
 	d.closers = b.closers
 	if format.Name != FormatDense && b.opaque >= minHint && b.opaque > d.Size()/2 {
-		progress.Infof(ctx, "compressed files make up %s of this delta's %s; --dense diffs their content, in a format that only sheaf applies",
-			progress.Bytes(b.opaque), progress.Bytes(d.Size()))
+		progress.Infof(ctx, "%v make up %s of this delta's %s", ErrOpaque, progress.Bytes(b.opaque), progress.Bytes(d.Size()))
 	}
 	return d, nil
 }
 
-// minHint is the least amount of compressed data worth mentioning --dense for.
+// ErrOpaque stands in a message for the data that only a dense delta can see into.
+var ErrOpaque = errors.New("compressed files")
+
+// minHint is the least amount of compressed data worth such a message.
 const minHint = 64 << 10
 
 type builder struct {
@@ -62,13 +63,15 @@ type builder struct {
 
 	oldTree *tree.Tree
 	entries []v1.Descriptor
-	content madeBlobs
+	// small and made are the blobs of the delta, in memory and in scratch space.
+	small   image.Blobs
+	made    image.Bodies
 	opaque  int64
 	closers []io.Closer
 }
 
 func (b *builder) build(ctx context.Context) (*Delta, error) {
-	small := b.content.small
+	small := b.small
 	b.entries = []v1.Descriptor{
 		roleManifest.as(small.Add(b.target.Descriptor.MediaType, b.target.RawManifest), ""),
 		roleConfig.as(small.Add(b.target.Manifest.Config.MediaType, b.target.RawConfig), ""),
@@ -91,7 +94,7 @@ func (b *builder) build(ctx context.Context) (*Delta, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Load(ctx, b.content, small.Add(v1.MediaTypeImageManifest, raw))
+	return Load(ctx, image.FirstOf{small, b.made, b.target.Source}, small.Add(v1.MediaTypeImageManifest, raw))
 }
 
 func (b *builder) annotations() map[string]string {
@@ -150,24 +153,7 @@ func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []code
 			return nil, err
 		}
 		payloads[i] = v1.Descriptor{MediaType: b.format.MediaType, Digest: digesters[i].Digest(), Size: size}
-		b.content.made[payloads[i].Digest] = io.NewSectionReader(f, 0, size)
+		b.made[payloads[i].Digest] = tree.Section{In: f, Length: size}
 	}
 	return payloads, nil
-}
-
-// madeBlobs are the blobs of a delta that has not been written yet.
-type madeBlobs struct {
-	small     image.Blobs
-	made      map[digest.Digest]*io.SectionReader
-	originals image.Source
-}
-
-func (m madeBlobs) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-	if _, ok := m.small[desc.Digest]; ok {
-		return m.small.Blob(ctx, desc)
-	}
-	if blob, ok := m.made[desc.Digest]; ok {
-		return tree.Section{In: blob, Length: blob.Size()}.Open()
-	}
-	return m.originals.Blob(ctx, desc)
 }

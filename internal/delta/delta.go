@@ -19,7 +19,7 @@ import (
 type Delta struct {
 	*Manifest
 	// Content has the delta's blobs.
-	Content image.Source
+	Content image.BlobSource
 	// Image is the target, with the embedded signatures as its attachments. Its
 	// layers cannot be read: see Apply.
 	Image *image.Image
@@ -48,7 +48,7 @@ func (c *carried) add(id digest.Digest, entry v1.Descriptor, format Format) {
 }
 
 // Load reads the delta whose manifest desc describes, from any source of blobs.
-func Load(ctx context.Context, src image.Source, desc v1.Descriptor) (*Delta, error) {
+func Load(ctx context.Context, src image.BlobSource, desc v1.Descriptor) (*Delta, error) {
 	raw, err := image.ReadBlob(ctx, src, desc, image.MaxManifestSize)
 	if err != nil {
 		return nil, fmt.Errorf("read manifest: %w", err)
@@ -61,7 +61,7 @@ func Load(ctx context.Context, src image.Source, desc v1.Descriptor) (*Delta, er
 }
 
 // Load reads the rest of the delta's metadata.
-func (m *Manifest) Load(ctx context.Context, src image.Source) (*Delta, error) {
+func (m *Manifest) Load(ctx context.Context, src image.BlobSource) (*Delta, error) {
 	d := &Delta{Manifest: m, Content: src}
 	rawManifest, err := d.embedded(ctx, roleManifest, image.MaxManifestSize)
 	if err != nil {
@@ -74,7 +74,7 @@ func (m *Manifest) Load(ctx context.Context, src image.Source) (*Delta, error) {
 	if err != nil {
 		return nil, err
 	}
-	if d.Image, err = image.New(rawManifest, rawConfig, image.Blobs{}); err != nil {
+	if d.Image, err = image.New(rawManifest, rawConfig, image.Source{BlobSource: image.Blobs{}}); err != nil {
 		return nil, fmt.Errorf("its target: %w", err)
 	}
 	if d.Image.Attachments, err = d.readAttachments(ctx); err != nil {

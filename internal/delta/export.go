@@ -63,7 +63,7 @@ func (d *Delta) Export(ctx context.Context, base Base, dest image.Ref, full bool
 // copied as they are. The others are checked as they are rebuilt.
 func checkCopied(ctx context.Context, img *image.Image, layers []image.Layer, scratch image.Scratch) error {
 	blobsOnly := *img
-	blobsOnly.Source = struct{ image.Source }{img.Source}
+	blobsOnly.Source = image.Source{BlobSource: img.Source}
 	return image.EachLayer(ctx, layers, scratch.Workers(), func(ctx context.Context, _ int, l image.Layer) error {
 		r, err := blobsOnly.OpenTar(ctx, l)
 		if errors.Is(err, image.ErrNoBlob) {

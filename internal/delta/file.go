@@ -24,6 +24,7 @@ func Open(ctx context.Context, ref image.Ref, scratch image.Scratch) (*Delta, er
 		return nil, errors.Join(err, layout.Close())
 	}
 	d.OnClose(layout)
+	d.Image.Transport = layout.Transport(ref.Transport)
 	return d, nil
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 )
@@ -20,7 +21,7 @@ func importInto(t *testing.T, held, content []byte) (store.Added, int64) {
 	old := ofLayers(t, testkit.Tar(testkit.File("large", held)))
 	layer := testkit.Tar(testkit.File("large", content), testkit.Dir("new"))
 	d := makeDelta(t, old, ofLayers(t, layer), CreateOptions{})
-	added, err := st.Add(t.Context(), old, store.AddOptions{})
+	added, err := st.Add(t.Context(), trust.BuiltHere(old), store.AddOptions{})
 	testkit.Check(t, err)
 	stored, err := st.Load(t.Context(), added.Record)
 	testkit.Check(t, err)
@@ -35,10 +36,10 @@ func importInto(t *testing.T, held, content []byte) (store.Added, int64) {
 		}
 		return nil
 	})
-	added, err = st.Add(t.Context(), img, store.AddOptions{})
+	added, err = st.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{})
 	restore()
 	testkit.Check(t, err)
-	img.Source = st
+	img.Source = st.Source()
 	_, err = img.Unpack(t.Context(), img.Layers, image.Scratch{Dir: t.TempDir()})
 	testkit.Check(t, err)
 	return added, writes.Load()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/tree"
 )
 
 // loosePrefix, before a digest, is the path by which the payload of a loose
@@ -42,7 +43,7 @@ func (l looseFiles) Open(path string) (codec.File, error) {
 }
 
 func errOldBlob(d digest.Digest) error {
-	return fmt.Errorf("the old image's loose blob %s is not at hand; give that image with --from", image.Short(d))
+	return fmt.Errorf("the old image's loose blob %s %w", image.Short(d), ErrNoOldImage)
 }
 
 func hasLoose(img *image.Image, d digest.Digest) bool {
@@ -90,7 +91,7 @@ func (b *builder) addLoose(ctx context.Context) error {
 		entry := payloads[i]
 		if size := l.Tar.Size(); entry.Size >= size && !b.format.Linked {
 			entry = v1.Descriptor{MediaType: "application/octet-stream", Digest: l.DiffID, Size: size}
-			b.content.made[l.DiffID] = l.Tar
+			b.made[l.DiffID] = tree.Section{In: l.Tar, Length: size}
 		}
 		b.entries = append(b.entries, roleLooseBlob.as(entry, l.DiffID))
 	}

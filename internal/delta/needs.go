@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -8,7 +9,8 @@ import (
 )
 
 // Payloads describes, once each, the blobs that it takes to rebuild those
-// layers and loose blobs of the target whose digests wanted accepts.
+// layers and loose blobs of the target whose digests wanted accepts. They are
+// in the order in which to download them.
 func (m *Manifest) Payloads(wanted func(digest.Digest) bool) []v1.Descriptor {
 	var payloads []v1.Descriptor
 	for _, r := range []role{roleLayer, roleLooseBlob} {
@@ -22,5 +24,7 @@ func (m *Manifest) Payloads(wanted func(digest.Digest) bool) []v1.Descriptor {
 			}
 		}
 	}
+	// The store starts with the largest layers, which have the largest payloads.
+	slices.SortStableFunc(payloads, func(a, b v1.Descriptor) int { return cmp.Compare(b.Size, a.Size) })
 	return payloads
 }

@@ -72,7 +72,7 @@ func (o *oldFiles) findDamage(ctx context.Context) error {
 			continue
 		}
 		if object, ok := n.Body.(tree.Object); ok && !intact(ctx, object) && ctx.Err() == nil {
-			return fmt.Errorf("old file %q is damaged in the store; run `sheaf fsck --repair`", path)
+			return fmt.Errorf("old file %q %w", path, ErrDamagedInStore)
 		}
 	}
 	return nil

@@ -20,6 +20,12 @@ import (
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
+// ErrNoOldImage says that a delta needs its old image, or more of it than its files.
+var ErrNoOldImage = errors.New("is not at hand")
+
+// ErrDamagedInStore says that an old file is not what the store recorded.
+var ErrDamagedInStore = errors.New("is damaged in the store")
+
 // A rebuilder is the source of a delta's target.
 type rebuilder struct {
 	delta         *Delta
@@ -28,7 +34,7 @@ type rebuilder struct {
 	layers, loose codec.Decoder
 }
 
-func (r *rebuilder) oldBlobs() image.Source {
+func (r *rebuilder) oldBlobs() image.BlobSource {
 	if r.base.Image == nil {
 		return image.Blobs{}
 	}
@@ -51,7 +57,7 @@ func (r *rebuilder) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser
 	d := r.delta
 	if entry, ok := d.loose.entries[desc.Digest]; ok {
 		if entry.MediaType == d.Format.MediaType {
-			return r.decode(ctx, r.loose, desc.Digest)
+			return r.decodeLoose(ctx, desc.Digest)
 		}
 		return r.verbatim(ctx, entry)
 	}
@@ -80,17 +86,20 @@ func (r *rebuilder) verbatim(ctx context.Context, entry v1.Descriptor) (io.ReadC
 	return blob, damagedDelta(err)
 }
 
-// Tar implements image.TarSource.
 func (r *rebuilder) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, error) {
 	entry, ok := r.delta.layers.entries[l.DiffID]
 	if !ok {
 		if old, ok := r.oldLayer(l.DiffID); ok {
-			return r.base.Image.OpenTar(ctx, old)
+			return r.base.Image.Source.UnverifiedTar(ctx, old)
 		}
-		return nil, fmt.Errorf("the delta reuses it from %s, whose layers are not at hand; give that image with --from", r.delta.NeededImage())
+		return nil, fmt.Errorf("the delta reuses it from %s, which %w", r.delta.NeededImage(), ErrNoOldImage)
 	}
 	if entry.MediaType == r.delta.Format.MediaType {
-		return r.decode(ctx, r.layers, l.DiffID)
+		stream, err := r.layers.Tar(ctx, l.DiffID)
+		if err != nil {
+			return nil, r.explain(ctx, r.layers, l.DiffID, err)
+		}
+		return stream, nil
 	}
 	blob, err := r.verbatim(ctx, entry)
 	if err != nil {
@@ -103,13 +112,21 @@ func (r *rebuilder) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, erro
 	return image.ReadCloser(plain, plain, blob), nil
 }
 
-func (r *rebuilder) decode(ctx context.Context, decoder codec.Decoder, id digest.Digest) (io.ReadCloser, error) {
-	explain := func(err error) error { return r.explain(ctx, decoder, id, err) }
-	stream, err := decoder.Tar(ctx, id)
+// decodeLoose verifies what it rebuilds, since only here can a mismatch be explained.
+func (r *rebuilder) decodeLoose(ctx context.Context, id digest.Digest) (io.ReadCloser, error) {
+	explain := func(err error) error { return r.explain(ctx, r.loose, id, err) }
+	stream, err := r.loose.Tar(ctx, id)
 	if err != nil {
 		return nil, explain(err)
 	}
-	return image.ReadCloser(&explained{r: image.VerifyTar(stream, image.Layer{DiffID: id}), explain: explain}, stream), nil
+	return image.ReadCloser(image.Explained(image.VerifyTar(stream, image.Layer{DiffID: id}), explain), stream), nil
+}
+
+func (r *rebuilder) explainLayer(ctx context.Context, l image.Layer, err error) error {
+	if !slices.Contains(r.delta.layers.diffs, l.DiffID) {
+		return err
+	}
+	return r.explain(ctx, r.layers, l.DiffID, err)
 }
 
 // explain looks for the cause of a failure to rebuild id.
@@ -132,27 +149,11 @@ func (r *rebuilder) explain(ctx context.Context, decoder codec.Decoder, id diges
 	return fmt.Errorf("%w; the delta needs the files of %s", err, r.delta.NeededImage())
 }
 
-// explained is a reader whose failure is looked into, once.
-type explained struct {
-	r       io.Reader
-	explain func(error) error
-	err     error
-}
-
-func (e *explained) Read(p []byte) (n int, err error) {
-	if e.err == nil {
-		if n, e.err = e.r.Read(p); e.err != nil && e.err != io.EOF { //nolint:errorlint // only a bare EOF is the end
-			e.err = e.explain(e.err)
-		}
-	}
-	return n, e.err
-}
-
 // largeFile is the size above which the pool writes a file before it knows
 // whether it has it. Smaller ones need no hint.
 const largeFile = 1 << 20
 
-// LayerFile implements image.FileSource. It offers the pool its own copy of the
+// LayerFile offers the pool its own copy of the
 // old file at the same path, so that an unchanged file is not written again.
 func (r *rebuilder) LayerFile(_ image.Layer, path string) (*os.File, error) {
 	if t, ok := r.old.base.(treeFiles); ok {

@@ -8,7 +8,9 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -32,14 +34,15 @@ type Added struct {
 	NewBytes  int64    `json:"new_bytes"`
 }
 
-// Add puts an open image into the store, and brings the views in step.
-func (e *Engine) Add(ctx context.Context, img *image.Image, opts AddOptions) (Added, error) {
+// add puts an image into the store, and brings the views in step.
+func (e *Engine) add(ctx context.Context, passed admitted.Image, opts AddOptions) (Added, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
 		return Added{}, err
 	}
+	img := passed.Image()
 	add := e.storeOptions(ctx, img, opts)
-	added, err := st.Add(ctx, img, add)
+	added, err := st.Add(ctx, passed, add)
 	if err != nil {
 		return Added{}, fmt.Errorf("store %s: %w", img, err)
 	}
@@ -73,19 +76,19 @@ func describeAdded(img *image.Image, names []string, added store.Added) Added {
 
 // Load stores an image from an archive or layout, if the signature policy
 // allows; "-" is standard input.
-func (e *Engine) Load(ctx context.Context, input string, open OpenOptions, opts AddOptions) (Added, error) {
-	st, err := e.Store(ctx)
-	if err != nil {
+func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, opts AddOptions) (Added, error) {
+	if _, err := e.Store(ctx); err != nil {
 		return Added{}, err
 	}
-	input, open.Scratch = explicitPath(input), st.Scratch()
-	img, err := e.OpenImage(ctx, input, open)
+	r := e.resolver(ctx, open, "")
+	img, err := r.Open(ctx, input, resolve.File)
 	if err != nil {
 		return Added{}, err
 	}
 	defer img.Close()
-	if err := checkLocalPolicy(img, input, open); err != nil {
+	passed, err := r.Admit(ctx, img)
+	if err != nil {
 		return Added{}, fmt.Errorf("load %s: %w", input, err)
 	}
-	return e.Add(ctx, img, opts)
+	return e.add(ctx, passed, opts)
 }

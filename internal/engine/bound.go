@@ -46,9 +46,10 @@ func (e *Engine) pullBoundImages(ctx context.Context, st *store.Store, pulled di
 	for i, b := range bindings {
 		// The host's key signs the host; its bound images answer to the policy. And
 		// since an image may name any registry, a password stays with the host's.
-		source := "docker://" + b.Name
+		source := image.Ref{Transport: image.Registry, Location: b.Name}
 		opts := PullOptions{OpenOptions: hostOpts.OpenOptions, AddOptions: AddOptions{KeepBlobs: hostOpts.KeepBlobs}, Unnamed: true}
-		if own := registryOf(host.Origin); own == "" || own != registryOf(source) {
+		opts.VerifyKey = ""
+		if own := registryOf(host.Origin); own == "" || own != registryOf(source.String()) {
 			opts.Registry.Credentials = ""
 		}
 		result, err := e.pullInto(ctx, st, source, opts)

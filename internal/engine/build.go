@@ -7,6 +7,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/build"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 )
 
 // BuildOptions says what to build, and how to store it.
@@ -57,5 +58,5 @@ func (e *Engine) build(ctx context.Context, opts BuildOptions) (Added, error) {
 	if !slices.ContainsFunc(img.Layers, func(l image.Layer) bool { return l.Digest != l.DiffID }) {
 		add.KeepBlobs = new(false) // they are not compressed, so the pool replays them exactly
 	}
-	return e.Add(ctx, img, add)
+	return e.add(ctx, trust.BuiltHere(img), add)
 }

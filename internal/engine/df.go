@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // Usage is the space that the store takes, in bytes.
@@ -37,7 +38,8 @@ type PartUsage struct {
 
 // parts are measured in this order, so the pool is charged for what is shared.
 var parts = []struct{ name, dir string }{
-	{"pool", "composefs"}, {"blobs", "blobs"}, {"podman", podmanDir}, {"ostree", "ostree"}, {"disk", "disks"}, {"other", ""},
+	{"pool", storepath.Pool}, {"blobs", storepath.Blobs},
+	{"podman", storepath.Podman}, {"ostree", storepath.OSTree}, {"disk", storepath.Disks}, {"other", ""},
 }
 
 // ImageUsage is the space of one image.

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/format/text"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
@@ -21,16 +23,16 @@ type Change struct {
 }
 
 // Diff compares the filesystems of two images.
-func (e *Engine) Diff(ctx context.Context, before, after string, mtime bool, opts OpenOptions) ([]Change, error) {
-	opts.Scratch = e.Scratch(ctx, "")
+func (e *Engine) Diff(ctx context.Context, before, after image.Ref, mtime bool, opts OpenOptions) ([]Change, error) {
+	r := e.resolver(ctx, opts, "")
 	var trees [2]*tree.Tree
-	for i, reference := range []string{before, after} {
-		img, err := e.OpenImage(ctx, reference, opts)
+	for i, ref := range []image.Ref{before, after} {
+		img, err := r.Read(ctx, ref, resolve.StoreOrFile)
 		if err != nil {
 			return nil, err
 		}
 		defer img.Close()
-		if trees[i], err = img.Tree(ctx, opts.Scratch); err != nil {
+		if trees[i], err = img.Tree(ctx, r.Scratch); err != nil {
 			return nil, fmt.Errorf("read %s: %w", img, err)
 		}
 	}

@@ -1,19 +1,18 @@
 // Package engine owns sheaf's operations as a user knows them. It joins the
-// packages below it: it finds the settings and the store, opens any kind of
-// reference, gives a prune every pin, and keeps the views in step. Each command
+// packages below it: it finds the settings and the store, sets scratch
+// space, gives a prune every pin, and keeps the views in step. Each command
 // of the CLI is one call here, and the results are its JSON.
 package engine
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"os"
 	"sync"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
-	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
 )
@@ -30,8 +29,9 @@ type Engine struct {
 	Settings settings.Settings
 	StoreDir string
 
-	mu    sync.Mutex
-	store *store.Store
+	mu      sync.Mutex
+	store   *store.Store
+	clients []*registry.Client
 }
 
 // New reads the settings.
@@ -86,40 +86,20 @@ func (e *Engine) openOnce(ctx context.Context, verity fsverity.Algorithm) (st *s
 	return e.store, err == nil && e.store.Created(), err
 }
 
-// Close lets go of the store. A later call opens it again, so a command that
-// goes on to wait for long can let prunes run.
+// Close lets go of the store and of connections. A later call opens them again, so
+// a command that goes on to wait for long can let prunes run.
 func (e *Engine) Close() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	for _, client := range e.clients {
+		_ = client.Close() // It only drops idle connections.
+	}
+	e.clients = nil
 	st := e.store
 	if e.store = nil; st == nil {
 		return nil
 	}
 	return st.Close()
-}
-
-func (e *Engine) scratchIn(dir string) image.Scratch {
-	return image.Scratch{Dir: dir, Reserve: max(int64(e.Settings.MinFreeSpace), 1), Jobs: int(e.Settings.Jobs)}
-}
-
-// Scratch returns temporary space for making the file or directory at output:
-// beside it, or for a stream or "" in the store if there is one.
-func (e *Engine) Scratch(ctx context.Context, output string) image.Scratch {
-	if dir := disk.OutputDir(cmp.Or(output, "-"), ""); dir != "" {
-		return e.scratchIn(dir)
-	}
-	if st, err := e.ExistingStore(ctx); err == nil && st != nil && writable(st.Scratch().Dir) {
-		return st.Scratch()
-	}
-	if writable(".") {
-		return e.scratchIn(".")
-	}
-	return e.scratchIn(os.TempDir())
-}
-
-func writable(dir string) bool {
-	f, err := disk.Scratch(dir)
-	return err == nil && f.Close() == nil
 }
 
 // Initialized describes a store after Init.
@@ -130,6 +110,9 @@ type Initialized struct {
 	Created bool   `json:"created"`
 }
 
+// ErrOtherVerity says that a store has another hash than the one asked for.
+var ErrOtherVerity = errors.New("which cannot be changed")
+
 // Init makes the store, unless there is one. A zero verity accepts any.
 func (e *Engine) Init(ctx context.Context, verity fsverity.Algorithm) (Initialized, error) {
 	st, err := e.openStore(ctx, verity)
@@ -138,7 +121,7 @@ func (e *Engine) Init(ctx context.Context, verity fsverity.Algorithm) (Initializ
 	}
 	has := st.Pool().Algorithm()
 	if verity != 0 && has != verity {
-		return Initialized{}, fmt.Errorf("init store %s: it exists and uses %s, which cannot be changed; choose another with --store", st.Dir(), has)
+		return Initialized{}, fmt.Errorf("init store %s: it exists and uses %s, %w", st.Dir(), has, ErrOtherVerity)
 	}
 	return Initialized{st.Dir(), store.FormatVersion, has.String(), st.Created()}, nil
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/tree"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 	diskview "github.com/sheaf/sheaf/internal/view/disk"
@@ -29,20 +29,20 @@ type Exported struct {
 }
 
 // Export writes an image's filesystem in one of ExportFormats, whole or not at all.
-func (e *Engine) Export(ctx context.Context, reference, format, output string, opts OpenOptions) (Exported, error) {
-	opts.Scratch = e.Scratch(ctx, output)
-	img, err := e.OpenImage(ctx, reference, opts)
+func (e *Engine) Export(ctx context.Context, ref image.Ref, format, output string, opts OpenOptions) (Exported, error) {
+	r := e.resolver(ctx, opts, output)
+	img, err := r.Read(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
 		return Exported{}, err
 	}
 	defer img.Close()
-	if err := e.export(ctx, img, format, output, opts.Scratch); err != nil {
+	if err := e.export(ctx, img, format, output, r.Scratch); err != nil {
 		return Exported{}, fmt.Errorf("export %s: %w", img, err)
 	}
 	return Exported{output, format, img.Digest()}, nil
 }
 
-func (e *Engine) export(ctx context.Context, img *image.Image, format, output string, scratch image.Scratch) error {
+func (e *Engine) export(ctx context.Context, img *resolve.Opened, format, output string, scratch image.Scratch) error {
 	out, err := disk.NewOutput(output)
 	if err != nil {
 		return err
@@ -54,7 +54,7 @@ func (e *Engine) export(ctx context.Context, img *image.Image, format, output st
 	}
 	switch format {
 	case "tar":
-		err = exportTar(ctx, img, files, out, scratch)
+		err = exportTar(ctx, img.Image, files, out, scratch)
 	case "composefs":
 		err = e.exportComposefs(ctx, img, files, out)
 	case "erofs":
@@ -83,7 +83,7 @@ func exportTar(ctx context.Context, img *image.Image, files *tree.Tree, out io.W
 }
 
 // exportComposefs names files as the store does, whether or not it has the image.
-func (e *Engine) exportComposefs(ctx context.Context, img *image.Image, files *tree.Tree, out io.Writer) error {
+func (e *Engine) exportComposefs(ctx context.Context, img *resolve.Opened, files *tree.Tree, out io.Writer) error {
 	algorithm := fsverity.SHA512
 	if st, err := e.ExistingStore(ctx); err == nil && st != nil {
 		algorithm = st.Pool().Algorithm()
@@ -92,7 +92,7 @@ func (e *Engine) exportComposefs(ctx context.Context, img *image.Image, files *t
 	if err != nil {
 		return err
 	}
-	if _, inStore := img.Source.(*store.Store); !inStore {
+	if img.Store == nil {
 		progress.Infof(ctx, "a composefs image holds no file content; to mount this one, pull %s first", img)
 	}
 	_, err = out.Write(built.Bytes)

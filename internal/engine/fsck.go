@@ -8,6 +8,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view"
 )
@@ -74,7 +75,6 @@ func (e *Engine) check(ctx context.Context, st *store.Store) (*store.Report, []s
 
 // repair mends the pool first, since the views are rebuilt from it.
 func (e *Engine) repair(ctx context.Context, st *store.Store, report *store.Report, opts OpenOptions) error {
-	opts.Scratch = st.Scratch()
 	home, err := homeRegistry(st, opts)
 	if err != nil {
 		return err
@@ -103,6 +103,9 @@ func gone(before, after []store.Problem) (solved []store.Problem) {
 	return solved
 }
 
+// ErrWhoseLogin says that one password was given, and the images come from several registries.
+var ErrWhoseLogin = errors.New("the login could be meant for either registry")
+
 // homeRegistry returns the registry that a password in opts is meant for: the one
 // from which the named images came.
 func homeRegistry(st *store.Store, opts OpenOptions) (home string, err error) {
@@ -113,7 +116,7 @@ func homeRegistry(st *store.Store, opts OpenOptions) (home string, err error) {
 			continue
 		}
 		if home != "" && from != home {
-			return "", fmt.Errorf("--creds could be meant for %s or for %s; give the logins with --authfile", home, from)
+			return "", fmt.Errorf("%w: %s or %s", ErrWhoseLogin, home, from)
 		}
 		home = from
 	}
@@ -132,6 +135,10 @@ func (e *Engine) refetch(opts OpenOptions, home string) store.Refetch {
 		if r.Descriptor.Platform != nil {
 			opts.Platform = image.PlatformOf(*r.Descriptor.Platform)
 		}
-		return e.OpenImage(ctx, r.Origin(), opts)
+		origin, err := e.resolver(ctx, opts, "").Read(ctx, image.ParseRef(r.Origin()), resolve.File)
+		if err != nil {
+			return nil, err
+		}
+		return origin.Image, nil
 	}
 }

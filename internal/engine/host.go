@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/host"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 )
@@ -83,7 +84,7 @@ func (e *Engine) HostRollback(ctx context.Context) (HostResult, error) {
 
 // HostInstall sets up the store's directory, the root of an empty filesystem, as
 // a host that boots an image. If the image cannot boot, it is left empty.
-func (e *Engine) HostInstall(ctx context.Context, source string, opts HostOptions) (HostResult, error) {
+func (e *Engine) HostInstall(ctx context.Context, source image.Ref, opts HostOptions) (HostResult, error) {
 	target, err := host.Inspect(e.StoreDir, e.Settings.Boot, opts.AddArgs)
 	if err == nil {
 		_, err = e.Store(ctx)

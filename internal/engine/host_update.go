@@ -13,6 +13,7 @@ import (
 	"github.com/sheaf/sheaf/internal/host"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/bound"
 )
@@ -28,7 +29,7 @@ type HostOptions struct {
 }
 
 // HostSwitch stages an image, which later upgrades then follow.
-func (e *Engine) HostSwitch(ctx context.Context, source string, opts HostOptions) (HostResult, error) {
+func (e *Engine) HostSwitch(ctx context.Context, source image.Ref, opts HostOptions) (HostResult, error) {
 	return e.onHost(ctx, "switch host", func(h *host.Host, result *HostResult) error {
 		status, err := h.Status(ctx)
 		if err != nil {
@@ -45,13 +46,13 @@ func (e *Engine) HostUpgrade(ctx context.Context, opts HostOptions) (HostResult,
 		if err != nil {
 			return err
 		}
-		source := status.Latest().Image
-		if source == "" {
+		source := image.ParseRef(status.Latest().Image)
+		if source.Location == "" {
 			return errors.New("it does not know where its image came from; use `sheaf host switch`")
 		}
 		// A name of the store that has gone must not be taken for a registry's.
-		if image.ParseRef(source).Transport == image.NoTransport {
-			if _, err := h.Store.Lookup(source); err != nil {
+		if source.Transport == image.NoTransport {
+			if _, err := h.Store.Lookup(source.Location); err != nil {
 				return fmt.Errorf("%w; give the next image that name, or use `sheaf host switch`", err)
 			}
 		}
@@ -59,7 +60,7 @@ func (e *Engine) HostUpgrade(ctx context.Context, opts HostOptions) (HostResult,
 	})
 }
 
-func (e *Engine) stage(ctx context.Context, h *host.Host, status host.Status, source string, opts HostOptions, result *HostResult) error {
+func (e *Engine) stage(ctx context.Context, h *host.Host, status host.Status, source image.Ref, opts HostOptions, result *HostResult) error {
 	if opts.Pull.DryRun || opts.DownloadOnly {
 		found, _, err := e.findHostImage(ctx, h.Store, source, opts.Pull, result)
 		if found != status.Latest().Digest {
@@ -88,7 +89,7 @@ func (e *Engine) stage(ctx context.Context, h *host.Host, status host.Status, so
 }
 
 // hostImage makes sure that the store has an image and those that it binds.
-func (e *Engine) hostImage(ctx context.Context, st *store.Store, source string, opts HostOptions, result *HostResult) (host.Request, error) {
+func (e *Engine) hostImage(ctx context.Context, st *store.Store, source image.Ref, opts HostOptions, result *HostResult) (host.Request, error) {
 	found, reference, err := e.findHostImage(ctx, st, source, opts.Pull, result)
 	if err != nil {
 		return host.Request{}, err
@@ -97,28 +98,33 @@ func (e *Engine) hostImage(ctx context.Context, st *store.Store, source string, 
 	return host.Request{Image: img, Reference: reference, AddArgs: opts.AddArgs, DeleteArgs: opts.DeleteArgs}, err
 }
 
+// ErrKeyUnused says that a key was given for an image that is not pulled.
+var ErrKeyUnused = errors.New("a key checks only what is pulled")
+
 // findHostImage takes source from the store if that knows it, and else pulls it.
 // It returns the image's digest, and the reference that an upgrade should follow.
-func (e *Engine) findHostImage(ctx context.Context, st *store.Store, source string, opts PullOptions, result *HostResult) (digest.Digest, string, error) {
-	record, err := store.Record{}, store.ErrNotFound
-	if image.ParseRef(source).Transport == image.NoTransport && !spelledAsPath(source) {
-		record, err = st.Lookup(source)
+func (e *Engine) findHostImage(ctx context.Context, st *store.Store, source image.Ref, opts PullOptions, result *HostResult) (digest.Digest, string, error) {
+	place, err := e.resolver(ctx, opts.OpenOptions, "").Place(ctx, source, resolve.StoreFirst)
+	if err != nil {
+		return "", "", err
 	}
-	if errors.Is(err, store.ErrNotFound) {
+	if place != resolve.InStore {
 		pulled, err := e.Pull(ctx, source, opts)
 		result.Pulled = &pulled
-		return pulled.Digest, cmp.Or(pulled.Source, source), err
-	} else if err != nil {
+		return pulled.Digest, cmp.Or(pulled.Source, source.String()), err
+	}
+	record, err := st.Lookup(source.Location)
+	if err != nil {
 		return "", "", err
 	}
 	if opts.VerifyKey != "" {
-		return "", "", fmt.Errorf("%s is in the store already, and --verify-key checks only what is pulled; name its registry with docker://", source)
+		return "", "", fmt.Errorf("%s is in the store already, and %w", source, ErrKeyUnused)
 	}
-	if image.ParseRef(record.Origin()).Transport == image.Registry {
-		source = record.Origin()
+	if origin := image.ParseRef(record.Origin()); origin.Transport == image.Registry {
+		source = origin
 	}
 	if opts.DryRun {
-		return record.Digest(), source, nil
+		return record.Digest(), source.String(), nil
 	}
 	// The network is used only for a bound image that the store lacks.
 	img, err := st.Load(ctx, record)
@@ -129,5 +135,5 @@ func (e *Engine) findHostImage(ctx context.Context, st *store.Store, source stri
 	if err == nil && slices.ContainsFunc(bindings, func(b bound.Binding) bool { return b.Manifest == "" }) {
 		err = e.pullBoundImages(ctx, st, record.Digest(), opts)
 	}
-	return record.Digest(), source, err
+	return record.Digest(), source.String(), err
 }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 )
 
@@ -49,14 +49,13 @@ type LayerDetails struct {
 }
 
 // Inspect describes an image.
-func (e *Engine) Inspect(ctx context.Context, reference string, opts OpenOptions) (Details, error) {
-	opts.Scratch = e.Scratch(ctx, "")
-	img, err := e.OpenImage(ctx, reference, opts)
+func (e *Engine) Inspect(ctx context.Context, ref image.Ref, opts OpenOptions) (Details, error) {
+	img, err := e.resolver(ctx, opts, "").Read(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
 		return Details{}, err
 	}
 	defer img.Close()
-	st, inStore := img.Source.(*store.Store)
+	st, inStore := img.Store, img.Store != nil
 	d := Details{
 		Summary: Summary{
 			Names: append([]string{}, img.Names...), Digest: img.Digest(), ID: img.ID(),
@@ -79,7 +78,7 @@ func (e *Engine) Inspect(ctx context.Context, reference string, opts OpenOptions
 	if !inStore {
 		return d, nil
 	}
-	if id, err := composefs.Digest(ctx, st, img); err != nil {
+	if id, err := composefs.Digest(ctx, st, img.Image); err != nil {
 		progress.Warnf(ctx, "cannot tell the image's composefs digest: %v", err)
 	} else {
 		d.ComposefsDigest = id.String()
@@ -108,9 +107,8 @@ type Step struct {
 
 // History lists the steps of an image's build, the last first. Layers that the
 // config's history does not account for are listed too.
-func (e *Engine) History(ctx context.Context, reference string, opts OpenOptions) ([]Step, error) {
-	opts.Scratch = e.Scratch(ctx, "")
-	img, err := e.OpenImage(ctx, reference, opts)
+func (e *Engine) History(ctx context.Context, ref image.Ref, opts OpenOptions) ([]Step, error) {
+	img, err := e.resolver(ctx, opts, "").Read(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
 		return nil, err
 	}

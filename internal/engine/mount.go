@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
@@ -12,9 +13,9 @@ import (
 
 // Mount mounts an image on dir through composefs. An image from elsewhere is
 // first put into the store, without a name.
-func (e *Engine) Mount(ctx context.Context, reference, dir string, opts OpenOptions) (composefs.Mounted, error) {
+func (e *Engine) Mount(ctx context.Context, ref image.Ref, dir string, opts OpenOptions) (composefs.Mounted, error) {
 	fail := func(err error) (composefs.Mounted, error) {
-		return composefs.Mounted{}, fmt.Errorf("mount %s: %w", reference, err)
+		return composefs.Mounted{}, fmt.Errorf("mount %s: %w", ref, err)
 	}
 	if err := composefs.CanMount(dir); err != nil {
 		return fail(err)
@@ -23,24 +24,22 @@ func (e *Engine) Mount(ctx context.Context, reference, dir string, opts OpenOpti
 	if err != nil {
 		return composefs.Mounted{}, err
 	}
-	opts.Scratch = st.Scratch()
-	img, err := e.OpenImage(ctx, reference, opts)
+	r := e.resolver(ctx, opts, "")
+	img, err := r.Open(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
 		return composefs.Mounted{}, err
 	}
 	defer img.Close()
-	if _, inStore := img.Source.(*store.Store); !inStore {
-		// A registry's image met the policy when it was opened.
-		if image.ParseRef(reference).Transport != image.Registry {
-			if err := checkLocalPolicy(img, reference, opts); err != nil {
-				return fail(err)
-			}
+	if img.Store == nil {
+		passed, err := r.Admit(ctx, img)
+		if err == nil {
+			_, err = st.Add(ctx, passed, store.AddOptions{KeepBlobs: e.Settings.KeepBlobs})
 		}
-		if _, err := st.Add(ctx, img, store.AddOptions{KeepBlobs: e.Settings.KeepBlobs}); err != nil {
+		if err != nil {
 			return fail(err)
 		}
 	}
-	mounted, err := composefs.Mount(ctx, st, img, composefs.Plain, dir)
+	mounted, err := composefs.Mount(ctx, st, img.Image, composefs.Plain, dir)
 	if err != nil {
 		return fail(err)
 	}

@@ -2,12 +2,11 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/transfer"
 )
 
@@ -15,7 +14,7 @@ import (
 type PublishOptions struct {
 	OpenOptions
 	// From are the old images. A bare name that the store lacks means a registry.
-	From []string
+	From []image.Ref
 	// Formats are names of delta formats.
 	Formats []string
 	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
@@ -28,19 +27,15 @@ type Published struct {
 }
 
 // PublishDeltas attaches deltas to an image in its registry.
-func (e *Engine) PublishDeltas(ctx context.Context, target string, opts PublishOptions) (Published, error) {
-	if !inRegistry(target) {
+func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts PublishOptions) (Published, error) {
+	r := e.resolver(ctx, opts.OpenOptions, "")
+	if place, _ := r.Place(ctx, target, resolve.FileOrRegistry); place != resolve.InRegistry {
 		return Published{}, fmt.Errorf("publish deltas to %s: it is not in a registry; push it first, or use `sheaf delta create`", target)
 	}
-	opts.Scratch = e.Scratch(ctx, "")
-	client := e.registryClient(opts.OpenOptions)
-	defer client.Close()
 	publish := transfer.PublishOptions{
-		From: opts.From, Formats: opts.Formats, Platform: opts.Platform, MaxApplyMemory: opts.MaxApplyMemory, Scratch: opts.Scratch,
-		Open: func(ctx context.Context, from string, platform image.Platform) (*image.Image, error) {
-			open := opts.OpenOptions
-			open.Platform = platform
-			return e.openOld(ctx, client, from, open)
+		From: opts.From, Formats: opts.Formats, Platform: opts.Platform, MaxApplyMemory: opts.MaxApplyMemory, Scratch: r.Scratch,
+		Open: func(ctx context.Context, from image.Ref, platform image.Platform) (*image.Image, error) {
+			return openOld(ctx, *r, from, platform)
 		},
 	}
 	if st, err := e.ExistingStore(ctx); err != nil {
@@ -48,7 +43,7 @@ func (e *Engine) PublishDeltas(ctx context.Context, target string, opts PublishO
 	} else if st != nil {
 		publish.Held = st
 	}
-	deltas, err := transfer.Publish(ctx, client, target, publish)
+	deltas, err := transfer.Publish(ctx, r.Client, target.String(), publish)
 	if err != nil {
 		return Published{}, fmt.Errorf("publish deltas to %s: %w", target, err)
 	}
@@ -57,25 +52,18 @@ func (e *Engine) PublishDeltas(ctx context.Context, target string, opts PublishO
 
 // openOld opens an image to make a delta from. No policy applies, since nothing
 // of it is installed and a device checks what the delta makes.
-func (e *Engine) openOld(ctx context.Context, client *registry.Client, from string, opts OpenOptions) (*image.Image, error) {
-	if !inRegistry(from) {
-		return e.OpenImage(ctx, from, opts)
-	}
+func openOld(ctx context.Context, r resolve.Resolver, from image.Ref, platform image.Platform) (*image.Image, error) {
+	r.Platform = platform
+	old, err := r.Open(ctx, from, resolve.Anywhere)
 	// The store has one platform under a name, and the registry may have more.
-	switch img, err := e.storedImage(ctx, from); {
-	case errors.Is(err, store.ErrNotFound):
-	case err != nil || img.Config.Architecture == opts.Platform.Architecture:
-		return img, err
-	case !registry.IsQualified(from):
-		return nil, fmt.Errorf("read %s: %w for %s", from, image.ErrNoPlatform, opts.Platform)
+	if err == nil && old.Store != nil && old.Config.Architecture != platform.Architecture {
+		if !registry.IsQualified(from.Location) {
+			return nil, fmt.Errorf("read %s: %w for %s", from, image.ErrNoPlatform, platform)
+		}
+		old, err = r.Open(ctx, from, resolve.FileOrRegistry)
 	}
-	remote, err := client.Open(ctx, from)
 	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", from, err)
+		return nil, err
 	}
-	img, err := remote.Image(ctx, opts.Platform, nil)
-	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", from, err)
-	}
-	return img, nil
+	return old.Image, nil
 }

@@ -5,27 +5,19 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/image/trust"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/transfer"
 )
 
-// PullOptions says how to pull an image. The store gives the scratch space.
+// PullOptions says how to pull an image.
 type PullOptions struct {
 	OpenOptions
 	AddOptions
 	// Unnamed stores the image under no name, for whoever will pin it.
 	Unnamed bool
-	// VerifyKey is a PEM file. The image must be signed by a key in it, as well
-	// as meet the policy.
-	VerifyKey string
-	// Repair lists diff_ids and loose blobs to fetch although the store has them.
-	Repair []digest.Digest
 	// The rest are as in transfer.PullOptions.
 	RefreshSignatures, LayersOnly, SkipSpaceCheck, DryRun bool
 }
@@ -40,7 +32,7 @@ type Pulled struct {
 
 // Pull stores an image from a registry, by the cheapest route, or from any
 // other kind of reference. A bare name that is not a path means a registry.
-func (e *Engine) Pull(ctx context.Context, source string, opts PullOptions) (Pulled, error) {
+func (e *Engine) Pull(ctx context.Context, source image.Ref, opts PullOptions) (Pulled, error) {
 	st, release, err := e.storeForPull(ctx, opts.DryRun)
 	if err != nil {
 		return Pulled{}, err
@@ -56,56 +48,32 @@ func (e *Engine) Pull(ctx context.Context, source string, opts PullOptions) (Pul
 	return result, e.pullBoundImages(ctx, st, result.Digest, opts)
 }
 
-func (e *Engine) pullInto(ctx context.Context, st *store.Store, source string, opts PullOptions) (Pulled, error) {
-	fail := func(err error) (Pulled, error) { return Pulled{}, fmt.Errorf("pull %s: %w", source, err) }
-	byKey, err := trust.RequireKey(opts.VerifyKey)
-	if err != nil {
-		return fail(err)
-	}
-	client := e.registryClient(opts.OpenOptions)
-	defer client.Close()
-	img, required, err := e.openSource(ctx, st, client, source, opts.OpenOptions)
+func (e *Engine) pullInto(ctx context.Context, st *store.Store, source image.Ref, opts PullOptions) (Pulled, error) {
+	r := e.resolver(ctx, opts.OpenOptions, "")
+	r.Held, r.Verb = st, "pull"
+	img, err := r.Open(ctx, source, resolve.FileOrRegistry)
 	if err != nil {
 		return Pulled{}, err
 	}
 	defer img.Close()
-	add := e.storeOptions(ctx, img, opts.AddOptions)
-	if add.Repair = opts.Repair; opts.Unnamed {
+	gate, err := r.Gate(img)
+	if err != nil {
+		return Pulled{}, fmt.Errorf("pull %s: %w", source, err)
+	}
+	add := e.storeOptions(ctx, img.Image, opts.AddOptions)
+	if opts.Unnamed {
 		add.Names = nil
 	}
-	pulled, err := transfer.Pull(ctx, st, img, transfer.PullOptions{
-		Add: add, Required: append(required, byKey...),
+	pulled, err := transfer.Pull(ctx, st, img.Image, img.Remote, transfer.PullOptions{
+		Add: add, Gate: gate,
 		RefreshSignatures: opts.RefreshSignatures, LayersOnly: opts.LayersOnly, SkipSpaceCheck: opts.SkipSpaceCheck, DryRun: opts.DryRun,
 	})
 	if err != nil {
-		return fail(err)
+		return Pulled{}, fmt.Errorf("pull %s: %w", source, err)
 	}
-	result := Pulled{img.Origin, describeAdded(img, add.Names, pulled.Stored), pulled}
-	result.NewLayers, result.Received = pulled.MissingLayers, client.Received()
+	result := Pulled{img.Origin, describeAdded(img.Image, add.Names, pulled.Stored), pulled}
+	result.NewLayers, result.Received = pulled.MissingLayers, r.Client.Received()
 	return result, nil
-}
-
-// openSource opens the source of a pull, and returns what the policy demands of it.
-func (e *Engine) openSource(ctx context.Context, st *store.Store, client *registry.Client, source string, opts OpenOptions) (img *image.Image, required trust.Requirements, err error) {
-	if inRegistry(source) {
-		img, required, err = openRemote(ctx, client, source, opts, st)
-	} else if required, err = localRequirements(source, opts); err == nil {
-		opts.Scratch = st.Scratch()
-		img, err = e.OpenImage(ctx, explicitPath(source), opts)
-		return img, required, err
-	}
-	if err != nil {
-		return nil, nil, fmt.Errorf("pull %s: %w", source, err)
-	}
-	return img, required, nil
-}
-
-// explicitPath spells a bare path so that no name in the store can match it.
-func explicitPath(text string) string {
-	if image.ParseRef(text).Transport == image.NoTransport && !spelledAsPath(text) {
-		return "./" + text
-	}
-	return text
 }
 
 // storeForPull opens the store. A dry run makes none: where there is none, it

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/transfer"
 )
 
@@ -19,25 +20,23 @@ type Pushed struct {
 
 // Push writes an image, or a delta file, to a registry, or an image to any other
 // kind of reference. A bare destination that is not a path means a registry.
-func (e *Engine) Push(ctx context.Context, source, dest string, opts OpenOptions) (Pushed, error) {
-	if !inRegistry(dest) {
+func (e *Engine) Push(ctx context.Context, source, dest image.Ref, opts OpenOptions) (Pushed, error) {
+	r := e.resolver(ctx, opts, "")
+	if place, _ := r.Place(ctx, dest, resolve.FileOrRegistry); place != resolve.InRegistry {
 		if source == dest {
 			return Pushed{}, fmt.Errorf("push %s: name a destination", source)
 		}
 		saved, err := e.Save(ctx, source, dest, opts)
-		return Pushed{transfer.Pushed{Destination: dest, Digest: saved.Digest}, saved.DigestChanged}, err
+		return Pushed{transfer.Pushed{Destination: dest.String(), Digest: saved.Digest}, saved.DigestChanged}, err
 	}
-	opts.Scratch = e.Scratch(ctx, "")
-	img, err := e.OpenImage(ctx, source, opts)
+	img, err := r.Read(ctx, source, resolve.StoreOrFile)
 	if other, ok := errors.AsType[*image.NotImageError](err); ok && other.IsDelta() {
-		return e.pushDelta(ctx, source, dest, opts)
+		return pushDelta(ctx, r, source, dest)
 	} else if err != nil {
 		return Pushed{}, err
 	}
 	defer img.Close()
-	client := e.registryClient(opts)
-	defer client.Close()
-	pushed, err := transfer.Push(ctx, client, img, dest, opts.Scratch)
+	pushed, err := transfer.Push(ctx, r.Client, img.Image, dest.String(), r.Scratch)
 	if err != nil {
 		return Pushed{}, fmt.Errorf("push %s to %s: %w", img, dest, err)
 	}
@@ -52,15 +51,13 @@ func (e *Engine) Push(ctx context.Context, source, dest string, opts OpenOptions
 	return Pushed{pushed, changed}, nil
 }
 
-func (e *Engine) pushDelta(ctx context.Context, source, dest string, opts OpenOptions) (Pushed, error) {
-	d, err := e.openDelta(ctx, source, opts)
+func pushDelta(ctx context.Context, r *resolve.Resolver, source, dest image.Ref) (Pushed, error) {
+	d, err := r.ReadDelta(ctx, source)
 	if err != nil {
 		return Pushed{}, err
 	}
 	defer d.Close()
-	client := e.registryClient(opts)
-	defer client.Close()
-	pushed, err := transfer.PushDelta(ctx, client, d, dest)
+	pushed, err := transfer.PushDelta(ctx, r.Client, d.Delta, dest.String())
 	if err != nil {
 		return Pushed{}, fmt.Errorf("push %s to %s: %w", source, dest, err)
 	}

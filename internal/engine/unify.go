@@ -9,6 +9,7 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view"
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
@@ -38,6 +39,9 @@ type PodmanAccess struct {
 	// Configured is the storage.conf that was made to have it, if any.
 	Configured string `json:"configured,omitempty"`
 }
+
+// ErrNoPodmanView says that podman was to be configured for a store without its view.
+var ErrNoPodmanView = errors.New("configuring podman needs the podman view")
 
 // Unify turns unified storage on, or changes its views.
 func (e *Engine) Unify(ctx context.Context, opts UnifyOptions) (Unified, error) {
@@ -72,7 +76,7 @@ func (e *Engine) unify(ctx context.Context, st *store.Store, opts UnifyOptions) 
 	var config podman.Config
 	if opts.ConfigurePodman {
 		if !withPodman {
-			return result, errors.New("--configure-podman needs the podman view; add it to --views")
+			return result, ErrNoPodmanView
 		}
 		if config, err = podman.FindConfig(); err != nil {
 			return result, err
@@ -88,7 +92,7 @@ func (e *Engine) unify(ctx context.Context, st *store.Store, opts UnifyOptions) 
 	if !withPodman {
 		return result, nil
 	}
-	result.Podman = &PodmanAccess{Store: st.Path(podmanDir), Setting: podman.Setting(st.Path(podmanDir))}
+	result.Podman = &PodmanAccess{Store: st.Path(storepath.Podman), Setting: podman.Setting(st.Path(storepath.Podman))}
 	if !opts.ConfigurePodman {
 		return result, nil
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view"
 	"github.com/sheaf/sheaf/internal/view/bound"
 	"github.com/sheaf/sheaf/internal/view/composefs"
@@ -15,9 +16,6 @@ import (
 	ostreeview "github.com/sheaf/sheaf/internal/view/ostree"
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
-
-// podmanDir is podman's view in the store.
-const podmanDir = "containers"
 
 func (e *Engine) views(st *store.Store) *view.Set {
 	return &view.Set{
@@ -32,7 +30,7 @@ func (e *Engine) views(st *store.Store) *view.Set {
 func (e *Engine) openView(st *store.Store, name view.Name) (view.View, error) {
 	switch name {
 	case view.Podman:
-		return podman.NewView(st.Path(podmanDir), st.Scratch())
+		return podman.NewView(st.Path(storepath.Podman), st.Scratch())
 	case view.OSTree:
 		v := ostreeview.New(st.Dir())
 		v.Jobs, v.Reserve = repo.Jobs(e.Settings.Jobs), int64(e.Settings.MinFreeSpace)

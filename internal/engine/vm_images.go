@@ -7,6 +7,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/pool"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/tree"
 	diskview "github.com/sheaf/sheaf/internal/view/disk"
@@ -44,25 +46,26 @@ func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest) (string, e
 	case shipped == "":
 		return diskview.Ensure(ctx, v.Store, img, func() (*tree.Tree, error) { return v.Tree(ctx, img) })
 	case !v.HasBlob(shipped):
-		return "", fmt.Errorf("the EROFS of %s: %w; run `sheaf fsck --repair`", img, image.NoBlob(shipped))
+		return "", fmt.Errorf("the EROFS of %s: %w: %w", img, image.NoBlob(shipped), pool.ErrDamaged)
 	}
 	return v.BlobPath(shipped), nil
 }
 
-// imageForVM opens an image in the store, first pulling it if the
-// reference names a file or has a transport.
-func (e *Engine) imageForVM(ctx context.Context, reference string, opts OpenOptions) (*image.Image, error) {
+// imageForVM opens an image in the store, first pulling it if the reference
+// names a file or has a transport.
+func (e *Engine) imageForVM(ctx context.Context, ref image.Ref, opts OpenOptions) (*image.Image, error) {
 	st, err := e.Store(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if image.ParseRef(reference).Transport == image.NoTransport {
-		// OpenImage refuses what is both a file and a name.
-		if _, err := st.Lookup(reference); err == nil || !isPath(reference) {
-			return e.OpenImage(ctx, reference, opts)
-		}
+	place, err := e.resolver(ctx, opts, "").Place(ctx, ref, resolve.StoreOrFile)
+	if err != nil {
+		return nil, err
 	}
-	pulled, err := e.Pull(ctx, reference, PullOptions{OpenOptions: opts})
+	if place == resolve.InStore {
+		return st.Image(ctx, ref.Location)
+	}
+	pulled, err := e.Pull(ctx, ref, PullOptions{OpenOptions: opts})
 	if err != nil {
 		return nil, err
 	}

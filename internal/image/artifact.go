@@ -28,7 +28,7 @@ type Artifact struct {
 }
 
 // LoadArtifact reads and verifies the artifact whose manifest desc describes.
-func LoadArtifact(ctx context.Context, src Source, desc v1.Descriptor) (Artifact, error) {
+func LoadArtifact(ctx context.Context, src BlobSource, desc v1.Descriptor) (Artifact, error) {
 	a := Artifact{Descriptor: desc, Blobs: Blobs{}}
 	var err error
 	if a.Raw, err = ReadBlob(ctx, src, desc, MaxManifestSize); err != nil {
@@ -76,7 +76,7 @@ func AttachmentsOf(entry v1.Descriptor) ([]v1.Descriptor, error) {
 }
 
 // LoadAttachments reads and verifies artifacts.
-func LoadAttachments(ctx context.Context, src Source, list []v1.Descriptor) ([]Artifact, error) {
+func LoadAttachments(ctx context.Context, src BlobSource, list []v1.Descriptor) ([]Artifact, error) {
 	if len(list) > MaxAttachments {
 		return nil, fmt.Errorf("the image has %d attachments, over the limit of %d", len(list), MaxAttachments)
 	}

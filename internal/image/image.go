@@ -61,6 +61,8 @@ type Image struct {
 	Names []string
 	// Origin is a reference from which the image can be fetched again, if any.
 	Origin string
+	// Transport is the kind of layout or archive that the image was read from, if any.
+	Transport Transport
 	// Attachments travel with the image: signatures, and what checking them needs.
 	Attachments []Artifact
 	// Parents are the indexes through which the image was chosen, outermost
@@ -86,7 +88,7 @@ func Short(d digest.Digest) string {
 }
 
 // Load reads and checks the image whose manifest desc describes.
-func Load(ctx context.Context, src Source, desc v1.Descriptor) (*Image, error) {
+func Load(ctx context.Context, src BlobSource, desc v1.Descriptor) (*Image, error) {
 	rawManifest, err := ReadBlob(ctx, src, desc, MaxManifestSize)
 	if err != nil {
 		return nil, fmt.Errorf("read manifest: %w", err)
@@ -94,7 +96,7 @@ func Load(ctx context.Context, src Source, desc v1.Descriptor) (*Image, error) {
 	return loadConfig(ctx, src, rawManifest)
 }
 
-func loadConfig(ctx context.Context, src Source, rawManifest []byte) (*Image, error) {
+func loadConfig(ctx context.Context, src BlobSource, rawManifest []byte) (*Image, error) {
 	manifest, err := parseImageManifest(rawManifest)
 	if err != nil {
 		return nil, err
@@ -103,7 +105,7 @@ func loadConfig(ctx context.Context, src Source, rawManifest []byte) (*Image, er
 	if err != nil {
 		return nil, fmt.Errorf("read config: %w", err)
 	}
-	return assemble(manifest, rawManifest, rawConfig, src)
+	return assemble(manifest, rawManifest, rawConfig, Source{BlobSource: src})
 }
 
 // New makes an image of a manifest and the config that it must name.

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,7 +23,7 @@ import (
 const MaxIndexSize = 64 << 20
 
 // Layout is an OCI layout, in a directory or an archive, or a docker archive
-// presented as one. It is a Source.
+// presented as one. It is a BlobSource.
 type Layout struct {
 	// Index lists what the layout holds.
 	Index v1.Index
@@ -112,13 +113,29 @@ func (l *Layout) Body(d digest.Digest) (tree.Body, error) {
 // BlobName is the path of a blob within a layout. The digest must be valid.
 func BlobName(d digest.Digest) string { return "blobs/sha256/" + d.Encoded() }
 
-// Blob implements Source.
+// Blob implements BlobSource.
 func (l *Layout) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 	body, err := l.Body(desc.Digest)
 	if err != nil {
 		return nil, err
 	}
 	return body.Open()
+}
+
+// Transport says what the layout is, whatever it was called. Only an archive that
+// is of both kinds, as docker now writes them, goes by spelled.
+func (l *Layout) Transport(spelled Transport) Transport {
+	if _, ok := l.files.(directory); ok {
+		return OCILayout
+	}
+	has := func(name string) bool {
+		_, err := l.files.body(name)
+		return err == nil
+	}
+	if !has(v1.ImageIndexFile) || spelled == DockerArchive && has(dockerManifestFile) {
+		return DockerArchive
+	}
+	return OCIArchive
 }
 
 // Close closes the archive, if it is one.
@@ -140,6 +157,8 @@ func Open(ctx context.Context, ref Ref, platform Platform, scratch Scratch) (*Im
 		return nil, errors.Join(err, l.Close())
 	}
 	img.OnClose(l)
+	img.Transport = l.Transport(ref.Transport)
+	ref.Transport = cmp.Or(ref.Transport, img.Transport)
 	img.Origin = originOf(ref)
 	return img, nil
 }

@@ -46,10 +46,10 @@ func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch 
 		return nil, err
 	}
 
-	src := overlay{img.Source, map[digest.Digest]tree.Body{}}
+	made := Bodies{}
 	replaced := map[digest.Digest]v1.Descriptor{}
 	for i, desc := range descs {
-		src.made[desc.Digest] = bodies[i]
+		made[desc.Digest] = bodies[i]
 		if desc.Digest != missing[i].Digest {
 			replaced[missing[i].Digest] = desc
 		}
@@ -58,7 +58,7 @@ func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch 
 	if err != nil {
 		return nil, err
 	}
-	out, err := New(rawManifest, img.RawConfig, src)
+	out, err := New(rawManifest, img.RawConfig, Source{BlobSource: FirstOf{made, img.Source}})
 	if err != nil {
 		return nil, err
 	}
@@ -76,7 +76,7 @@ func (img *Image) missingBlobs(ctx context.Context, need func(Layer) bool) ([]La
 			continue
 		}
 		seen[l.Digest] = true
-		if _, ok := img.Source.(TarSource); !ok {
+		if img.Source.Tar == nil {
 			continue // nothing could be done about it
 		}
 		r, err := img.Source.Blob(ctx, l.Descriptor)
@@ -153,17 +153,4 @@ func (d *describingWriter) Write(p []byte) (int, error) {
 	_, _ = d.digester.Hash().Write(p[:n])
 	d.size += int64(n)
 	return n, err
-}
-
-// overlay is a Source with further blobs.
-type overlay struct {
-	Source
-	made map[digest.Digest]tree.Body
-}
-
-func (o overlay) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-	if body, ok := o.made[desc.Digest]; ok {
-		return body.Open()
-	}
-	return o.Source.Blob(ctx, desc)
 }

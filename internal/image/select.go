@@ -38,7 +38,7 @@ type choice struct {
 // Select chooses one image among entries and the indexes nested in them, by
 // name if that is not empty, and by platform. It passes over signatures and
 // attestations. If the choice is ambiguous, the error lists the candidates.
-func Select(ctx context.Context, src Source, entries []v1.Descriptor, name string, platform Platform) (*Image, error) {
+func Select(ctx context.Context, src BlobSource, entries []v1.Descriptor, name string, platform Platform) (*Image, error) {
 	named, err := filterByName(entries, name)
 	if err != nil {
 		return nil, err
@@ -93,7 +93,7 @@ func filterByName(entries []v1.Descriptor, name string) ([]v1.Descriptor, error)
 }
 
 type selector struct {
-	src     Source
+	src     BlobSource
 	choices []choice
 	visited int
 	skipped error // why the first entry that is no usable image was passed over
@@ -190,7 +190,7 @@ func (s *selector) choose(ctx context.Context, platform Platform) (choice, error
 		}
 		return first, nil
 	}
-	return choice{}, fmt.Errorf("%w for %s; choose with --platform: %s", ErrNoPlatform, want, describeChoices(s.choices))
+	return choice{}, fmt.Errorf("%w for %s; it has: %s", ErrNoPlatform, want, describeChoices(s.choices))
 }
 
 func describeChoices(choices []choice) string {
@@ -211,7 +211,7 @@ func listChoices(names []string) string {
 
 // attachmentsIn finds the chosen image's attachments: those that sheaf listed
 // on its entry, and signatures that cosign or skopeo put beside it.
-func attachmentsIn(ctx context.Context, src Source, entries []v1.Descriptor, chosen choice) ([]Artifact, error) {
+func attachmentsIn(ctx context.Context, src BlobSource, entries []v1.Descriptor, chosen choice) ([]Artifact, error) {
 	list, err := AttachmentsOf(chosen.top)
 	if err != nil {
 		return nil, err

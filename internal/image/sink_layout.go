@@ -15,6 +15,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // layoutSink adds to a layout directory. Blobs wait in a staging layout, which
@@ -47,8 +48,8 @@ func newLayoutSink(ctx context.Context, dir string) (*layoutSink, error) {
 }
 
 func (s *layoutSink) readExisting() error {
-	if _, err := os.Stat(filepath.Join(s.dir, "sheaf.json")); err == nil {
-		return fmt.Errorf("%s is a sheaf store; add to it with `sheaf --store %[1]s pull`", s.dir)
+	if _, err := os.Stat(filepath.Join(s.dir, storepath.Version)); err == nil {
+		return fmt.Errorf("%s %w", s.dir, ErrIsStore)
 	}
 	raw, err := os.ReadFile(filepath.Join(s.dir, v1.ImageIndexFile))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -130,3 +131,6 @@ func (s *layoutSink) Close() error {
 	defer s.lock.Unlock()
 	return os.RemoveAll(s.staging)
 }
+
+// ErrIsStore says that a layout must not be written to, since it belongs to a store.
+var ErrIsStore = errors.New("is a sheaf store")

@@ -22,41 +22,65 @@ var ErrNoBlob = errors.New("missing")
 // NoBlob returns the error, wrapping ErrNoBlob, for a blob that is not there.
 func NoBlob(d digest.Digest) error { return fmt.Errorf("blob %s is %w", Short(d), ErrNoBlob) }
 
-// Source is where an image's bytes come from. It need not verify them. Its
-// methods are called concurrently, for any of the blobs and in any order.
-type Source interface {
+// BlobSource gives blobs by their digests. It need not verify them.
+type BlobSource interface {
 	// Blob opens a blob, or fails with ErrNoBlob. The size may be UnknownSize.
 	Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error)
 }
 
-// TarSource is a Source that can give a layer's tar stream without its blob.
-type TarSource interface {
-	// Tar opens a layer uncompressed, or fails with ErrNoBlob.
-	Tar(ctx context.Context, layer Layer) (io.ReadCloser, error)
+// Source is every way to get at an image's bytes. It need not verify them. Only
+// the BlobSource is required. All are called concurrently, and in any order.
+type Source struct {
+	BlobSource
+	// Resume opens a blob at an offset. A source that has it is worth not reading
+	// twice, so the store keeps what it has got from one across failures and runs.
+	Resume func(ctx context.Context, desc v1.Descriptor, offset int64) (io.ReadCloser, error)
+	// Tar opens a layer uncompressed, without its blob, or fails with ErrNoBlob.
+	Tar func(ctx context.Context, layer Layer) (io.ReadCloser, error)
+	// Explain looks for the cause when a layer's tar stream fails or comes out
+	// wrong, and returns a better error.
+	Explain func(ctx context.Context, layer Layer, err error) error
+	// File opens the file at a tree path in a layer, so that the pool can compare
+	// it with the tar stream and share its extents. An error only means a copy.
+	File func(layer Layer, path string) (*os.File, error)
+	// Tree merges the image's layers without unpacking, or fails with ErrNoBlob.
+	Tree func(ctx context.Context, img *Image) (*tree.Tree, error)
 }
 
-// ResumableSource is a Source that is worth not reading twice. The store keeps
-// what it has got from one across failures and runs.
-type ResumableSource interface {
-	// BlobFrom opens a blob at an offset.
-	BlobFrom(ctx context.Context, desc v1.Descriptor, offset int64) (io.ReadCloser, error)
+// BlobFunc is a function as a BlobSource.
+type BlobFunc func(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error)
+
+// Blob implements BlobSource.
+func (f BlobFunc) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+	return f(ctx, desc)
 }
 
-// FileSource is a Source whose layers lie unpacked, so that the pool can share
-// their extents. The pool compares each file with the tar stream.
-type FileSource interface {
-	// LayerFile opens the file at a tree path in a layer. An error only means
-	// that the bytes are copied.
-	LayerFile(layer Layer, path string) (*os.File, error)
+// FirstOf takes each blob from the first source that has it.
+type FirstOf []BlobSource
+
+// Blob implements BlobSource. If none has the blob, the error is the last one's.
+func (sources FirstOf) Blob(ctx context.Context, desc v1.Descriptor) (r io.ReadCloser, err error) {
+	for _, src := range sources {
+		if r, err = src.Blob(ctx, desc); !errors.Is(err, ErrNoBlob) {
+			break
+		}
+	}
+	return r, err
 }
 
-// TreeSource is a Source that can give the merged tree without unpacking.
-type TreeSource interface {
-	// Tree merges the image's layers, or fails with ErrNoBlob.
-	Tree(ctx context.Context, img *Image) (*tree.Tree, error)
+// Bodies is a BlobSource over files, or parts of files.
+type Bodies map[digest.Digest]tree.Body
+
+// Blob implements BlobSource.
+func (b Bodies) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+	body, ok := b[desc.Digest]
+	if !ok {
+		return nil, NoBlob(desc.Digest)
+	}
+	return body.Open()
 }
 
-// Blobs is a Source in memory.
+// Blobs is a BlobSource in memory.
 type Blobs map[digest.Digest][]byte
 
 // Add stores data and describes it.
@@ -66,7 +90,7 @@ func (b Blobs) Add(mediaType string, data []byte) v1.Descriptor {
 	return desc
 }
 
-// Blob implements Source.
+// Blob implements BlobSource.
 func (b Blobs) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 	data, ok := b[desc.Digest]
 	if !ok {
@@ -82,7 +106,7 @@ func Describe(mediaType string, data []byte) v1.Descriptor {
 
 // OpenBlob opens a blob that is verified as it is read: only a reader that
 // reaches io.EOF has had the right bytes.
-func OpenBlob(ctx context.Context, src Source, desc v1.Descriptor) (io.ReadCloser, error) {
+func OpenBlob(ctx context.Context, src BlobSource, desc v1.Descriptor) (io.ReadCloser, error) {
 	if err := CheckDigest(desc.Digest); err != nil {
 		return nil, err
 	}
@@ -94,7 +118,7 @@ func OpenBlob(ctx context.Context, src Source, desc v1.Descriptor) (io.ReadClose
 }
 
 // ReadBlob returns a verified blob of at most limit bytes.
-func ReadBlob(ctx context.Context, src Source, desc v1.Descriptor, limit int64) ([]byte, error) {
+func ReadBlob(ctx context.Context, src BlobSource, desc v1.Descriptor, limit int64) ([]byte, error) {
 	tooLarge := fmt.Errorf("blob %s exceeds the limit of %d MiB", Short(desc.Digest), limit>>20)
 	if desc.Size > limit {
 		return nil, tooLarge
@@ -114,16 +138,26 @@ func ReadBlob(ctx context.Context, src Source, desc v1.Descriptor, limit int64) 
 // OpenTar opens a layer's tar stream, verified against its diff_id as it is
 // read: only a reader that reaches io.EOF has had the right bytes.
 func (img *Image) OpenTar(ctx context.Context, layer Layer) (io.ReadCloser, error) {
-	if tars, ok := img.Source.(TarSource); ok {
-		r, err := tars.Tar(ctx, layer)
-		if err == nil {
-			return ReadCloser(VerifyTar(progress.Reader(ctx, nil, r), layer), r), nil
-		}
-		if !errors.Is(err, ErrNoBlob) {
-			return nil, err
+	stream, err := img.Source.UnverifiedTar(ctx, layer)
+	if err != nil {
+		return nil, err
+	}
+	r := VerifyTar(progress.Reader(ctx, nil, stream), layer)
+	if explain := img.Source.Explain; explain != nil {
+		r = Explained(r, func(err error) error { return explain(ctx, layer, err) })
+	}
+	return ReadCloser(r, stream), nil
+}
+
+// UnverifiedTar opens a layer's tar stream, directly or through its blob, for a
+// source that passes it on to be verified further up.
+func (s Source) UnverifiedTar(ctx context.Context, layer Layer) (io.ReadCloser, error) {
+	if s.Tar != nil {
+		if r, err := s.Tar(ctx, layer); !errors.Is(err, ErrNoBlob) {
+			return r, err
 		}
 	}
-	blob, err := OpenBlob(ctx, img.Source, layer.Descriptor)
+	blob, err := OpenBlob(ctx, s, layer.Descriptor)
 	if err != nil {
 		return nil, err
 	}
@@ -131,20 +165,5 @@ func (img *Image) OpenTar(ctx context.Context, layer Layer) (io.ReadCloser, erro
 	if err != nil {
 		return nil, errors.Join(err, blob.Close())
 	}
-	return ReadCloser(VerifyTar(progress.Reader(ctx, nil, plain), layer), plain, blob), nil
-}
-
-// ReadCloser returns a reader whose Close closes each of closers in turn.
-func ReadCloser(r io.Reader, closers ...io.Closer) io.ReadCloser { return readCloser{r, closers} }
-
-type readCloser struct {
-	io.Reader
-	closers []io.Closer
-}
-
-func (r readCloser) Close() (err error) {
-	for _, c := range r.closers {
-		err = errors.Join(err, c.Close())
-	}
-	return err
+	return ReadCloser(plain, plain, blob), nil
 }

@@ -111,8 +111,8 @@ func listEntries(ctx context.Context, tar tree.Section, budget *tree.Budget, scr
 // Tree returns the image's filesystem. Unless the source has it at hand, the
 // layers are unpacked into scratch space, which closing the image frees.
 func (img *Image) Tree(ctx context.Context, scratch Scratch) (*tree.Tree, error) {
-	if trees, ok := img.Source.(TreeSource); ok {
-		if t, err := trees.Tree(ctx, img); !errors.Is(err, ErrNoBlob) {
+	if img.Source.Tree != nil {
+		if t, err := img.Source.Tree(ctx, img); !errors.Is(err, ErrNoBlob) {
 			return t, err
 		}
 	}

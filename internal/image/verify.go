@@ -1,11 +1,15 @@
 package image
 
 import (
+	"context"
 	"fmt"
 	"io"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // MismatchError says that bytes are not what their descriptor or diff_id promises.
@@ -62,4 +66,15 @@ func (v *verifier) Read(p []byte) (int, error) {
 	}
 	v.err = err
 	return n, err
+}
+
+// VerifyFile reads the file at path, and fails unless it is the blob that desc describes.
+func VerifyFile(ctx context.Context, path string, desc v1.Descriptor, task progress.Task) error {
+	f, err := disk.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	_, err = io.Copy(io.Discard, VerifyBlob(progress.Reader(ctx, task, f), desc))
+	return err
 }

@@ -80,7 +80,7 @@ func putContent(ctx context.Context, sink Sink, img *Image, need func(Layer) boo
 	return PutBytes(sink, img.Descriptor, img.RawManifest)
 }
 
-func putFrom(ctx context.Context, sink Sink, src Source, desc v1.Descriptor, task progress.Task, scratch Scratch) error {
+func putFrom(ctx context.Context, sink Sink, src BlobSource, desc v1.Descriptor, task progress.Task, scratch Scratch) error {
 	r, size, err := OpenSized(ctx, src, desc, scratch)
 	if err != nil {
 		return err
@@ -92,7 +92,7 @@ func putFrom(ctx context.Context, sink Sink, src Source, desc v1.Descriptor, tas
 
 // OpenSized opens a blob, unverified, and gives its size even where the
 // descriptor has UnknownSize.
-func OpenSized(ctx context.Context, src Source, desc v1.Descriptor, scratch Scratch) (io.ReadCloser, int64, error) {
+func OpenSized(ctx context.Context, src BlobSource, desc v1.Descriptor, scratch Scratch) (io.ReadCloser, int64, error) {
 	r, err := src.Blob(ctx, desc)
 	if err != nil || desc.Size != UnknownSize {
 		return r, desc.Size, err

@@ -60,15 +60,12 @@ func (s tarsOnly) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, 
 	return s.whole.Source.Blob(ctx, desc)
 }
 
-func (s tarsOnly) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, error) {
-	return s.whole.OpenTar(ctx, l)
-}
-
 func TestMissingBlobsAreMadeAgain(t *testing.T) {
 	for changes, compress := range map[bool]func([]byte) []byte{true: tk.Zstd, false: slices.Clone[[]byte]} {
 		img, dir := rich(t, compress), t.TempDir()
 		defer img.Close()
-		img.Source = tarsOnly{rich(t, compress)}
+		whole := rich(t, compress)
+		img.Source = image.Source{BlobSource: tarsOnly{whole}, Tar: whole.OpenTar}
 		written, err := image.Write(t.Context(), img, image.Ref{Location: dir + "/out"}, image.WriteOptions{Scratch: image.Scratch{Dir: dir}})
 		tk.Check(t, err)
 		back, err := open(t, dir+"/out", "", "")
@@ -81,7 +78,7 @@ func TestMissingBlobsAreMadeAgain(t *testing.T) {
 
 func TestAFailedWriteLeavesNothing(t *testing.T) {
 	img, dir := rich(t, nil), t.TempDir()
-	img.Source.(image.Blobs)[img.Loose[0].Digest] = []byte("KERNEL")
+	img.Source.BlobSource.(image.Blobs)[img.Loose[0].Digest] = []byte("KERNEL")
 	sample("old", "").WriteArchive(t, dir+"/archive")
 	sample("old", "").WriteLayout(t, dir+"/layout")
 	before := tk.Snapshot(t, dir)

@@ -7,6 +7,7 @@
 //	inode        attributes to and from real files
 //	repo         a repository on disk: transactions, refs, prune and fsck
 //	commit       trees and commits from directories, tars and images
+//	query        descriptions of files, commits and the summary
 //	checkout     a commit as a directory
 //	staticdelta  static deltas, made and applied
 //	pull         fetching from a remote

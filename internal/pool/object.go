@@ -15,7 +15,7 @@ import (
 )
 
 // ErrDamaged says that something in the pool is missing or is not what its name promises.
-var ErrDamaged = errors.New("the pool is damaged; run `sheaf fsck --repair`")
+var ErrDamaged = errors.New("the pool is damaged")
 
 func damagedObject(d fsverity.Digest, what string) error {
 	return fmt.Errorf("object %.12s %s: %w", d, what, ErrDamaged)

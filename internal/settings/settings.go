@@ -17,6 +17,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/text"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // Settings is all that can be set in a file.
@@ -90,7 +91,7 @@ func Load(dirs []string, storeDir string) (Settings, error) {
 		}
 	}
 	s := Default()
-	for _, file := range append(files, filepath.Join(storeDir, "sheaf.toml")) {
+	for _, file := range append(files, filepath.Join(storeDir, storepath.Settings)) {
 		if err := s.read(file); err != nil {
 			return Settings{}, fmt.Errorf("read settings: %w", err)
 		}
@@ -142,7 +143,10 @@ func DefaultStore() (string, error) {
 	}
 	home, err := os.UserHomeDir()
 	if err != nil {
-		return "", fmt.Errorf("find the store: %w; give --store", err)
+		return "", fmt.Errorf("%w: %w", ErrNoStoreDir, err)
 	}
 	return filepath.Join(home, ".local", "share", "sheaf"), nil
 }
+
+// ErrNoStoreDir says that there is no default place for the store.
+var ErrNoStoreDir = errors.New("find the store")

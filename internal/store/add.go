@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -9,6 +10,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/pool"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -54,7 +56,15 @@ func (s *Store) missing(img *image.Image, repair []digest.Digest) (layers []imag
 //
 // For each missing layer it asks the source for the blob and, on ErrNoBlob, for
 // the tar stream. A layer that the pool has is not fetched, whatever its compression.
-func (s *Store) Add(ctx context.Context, img *image.Image, opts AddOptions) (Added, error) {
+func (s *Store) Add(ctx context.Context, img admitted.Image, opts AddOptions) (Added, error) {
+	if img.Image() == nil {
+		return Added{}, errors.New("no image has passed the trust check")
+	}
+	return s.add(ctx, img.Image(), opts)
+}
+
+// add is Add, also for an image that the store has admitted before.
+func (s *Store) add(ctx context.Context, img *image.Image, opts AddOptions) (Added, error) {
 	for _, name := range opts.Names {
 		if err := image.CheckName(name); err != nil {
 			return Added{}, err

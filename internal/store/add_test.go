@@ -18,6 +18,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
@@ -128,9 +129,9 @@ func TestAnInterruptedFetchResumes(t *testing.T) {
 	for _, spoiled := range []bool{false, true} {
 		st, img := newStore(t), imageOf(t, data)
 		src := &flakySource{data: tk.Gzip(data), until: 400_000}
-		img.Source = src
-		if _, err := st.Add(t.Context(), img, store.AddOptions{}); !errors.Is(err, errDropped) || st.Downloaded(img.Layers[0].Descriptor) != 400_000 {
-			t.Fatalf("got %v, with %d bytes kept", err, st.Downloaded(img.Layers[0].Descriptor))
+		img.Source = image.Source{BlobSource: src, Resume: src.BlobFrom}
+		if _, err := st.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{}); !errors.Is(err, errDropped) || st.Downloads().Held(img.Layers[0].Descriptor) != 400_000 {
+			t.Fatalf("got %v, with %d bytes kept", err, st.Downloads().Held(img.Layers[0].Descriptor))
 		}
 		want := len(src.data) - 400_000
 		if src.until = len(src.data); spoiled { // as after a power cut
@@ -140,7 +141,7 @@ func TestAnInterruptedFetchResumes(t *testing.T) {
 		add(t, st, img, "os")
 		wantReplay(t, st, "os", data)
 		wantClean(t, st)
-		if src.sent != want || st.Downloaded(img.Layers[0].Descriptor) != 0 {
+		if src.sent != want || st.Downloads().Held(img.Layers[0].Descriptor) != 0 {
 			t.Errorf("spoiled %v: the second run fetched %d bytes, want %d", spoiled, src.sent, want)
 		}
 	}
@@ -148,14 +149,14 @@ func TestAnInterruptedFetchResumes(t *testing.T) {
 
 // gatedSource holds its first fetch until it is let go.
 type gatedSource struct {
-	image.Source
+	image.BlobSource
 	entered, gate chan struct{}
 }
 
 func (g gatedSource) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 	close(g.entered)
 	<-g.gate
-	return g.Source.Blob(ctx, desc)
+	return g.BlobSource.Blob(ctx, desc)
 }
 
 // onMessage calls a function when a message has the text.
@@ -178,15 +179,15 @@ func whenSaid(t *testing.T, text string, fn func()) context.Context {
 func TestTwoProcessesFetchALayerOnce(t *testing.T) {
 	first, slow, late := newStore(t), imageOf(t, noiseLayer(1)), imageOf(t, noiseLayer(1))
 	gated := gatedSource{slow.Source, make(chan struct{}), make(chan struct{})}
-	slow.Source = gated
+	slow.Source.BlobSource = gated
 	done := make(chan error)
 	go func() {
-		_, err := first.Add(t.Context(), slow, store.AddOptions{Names: []string{"a"}})
+		_, err := first.Add(t.Context(), trust.BuiltHere(slow), store.AddOptions{Names: []string{"a"}})
 		done <- err
 	}()
 	<-gated.entered
 	ctx := whenSaid(t, "waiting for another process", func() { close(gated.gate) })
-	_, err := openStore(t, first.Dir()).Add(ctx, late, store.AddOptions{Names: []string{"b"}})
+	_, err := openStore(t, first.Dir()).Add(ctx, trust.BuiltHere(late), store.AddOptions{Names: []string{"b"}})
 	tk.Check(t, errors.Join(err, <-done))
 	if r, _ := first.Lookup("a"); opens(late) != 0 || !slices.Equal(r.Names, []string{"a", "b"}) {
 		t.Fatalf("the second fetched %d blobs; names %q", opens(late), r.Names)

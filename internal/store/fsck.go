@@ -125,7 +125,7 @@ func (c *checker) checkFiles(ctx context.Context) error {
 		}
 		c.Blobs++
 		group.Go(func() error {
-			if err := verifyFile(ctx, c.store.BlobPath(desc.Digest), desc, task); err != nil {
+			if err := image.VerifyFile(ctx, c.store.BlobPath(desc.Digest), desc, task); err != nil {
 				mu.Lock()
 				defer mu.Unlock()
 				c.badBlobs[desc.Digest] = err

@@ -72,5 +72,5 @@ func TestADamagedObjectIsNeverExported(t *testing.T) {
 	flip(t, fileObject(t, st, img.Layers[0]))
 	files, err := st.Tree(t.Context(), img)
 	tk.Check(t, err)
-	tk.WantError(t, files.WriteTar(t.Context(), io.Discard), `"dir1/object"`, "sheaf fsck --repair")
+	tk.WantError(t, files.WriteTar(t.Context(), io.Discard), `"dir1/object"`, "the pool is damaged")
 }

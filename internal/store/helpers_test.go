@@ -16,6 +16,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
@@ -65,7 +66,7 @@ func (c *countingSource) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadC
 }
 
 func opens(img *image.Image) (total int) {
-	for _, n := range img.Source.(*countingSource).opened {
+	for _, n := range img.Source.BlobSource.(*countingSource).opened {
 		total += n
 	}
 	return total
@@ -75,7 +76,7 @@ func load(t tk.Fataler, built tk.Built) *image.Image {
 	t.Helper()
 	img, err := image.Load(context.Background(), image.Blobs(built.Blobs), built.Descriptor)
 	tk.Check(t, err)
-	img.Source = &countingSource{Blobs: image.Blobs(built.Blobs), opened: map[digest.Digest]int{}}
+	img.Source.BlobSource = &countingSource{Blobs: image.Blobs(built.Blobs), opened: map[digest.Digest]int{}}
 	return img
 }
 
@@ -92,7 +93,7 @@ func noiseLayer(seed uint64) []byte {
 
 func add(t tk.Fataler, st *store.Store, img *image.Image, names ...string) store.Added {
 	t.Helper()
-	added, err := st.Add(context.Background(), img, store.AddOptions{Names: names, KeepBlobs: true})
+	added, err := st.Add(context.Background(), trust.BuiltHere(img), store.AddOptions{Names: names, KeepBlobs: true})
 	tk.Check(t, err)
 	return added
 }
@@ -126,7 +127,7 @@ func wantClean(t tk.Fataler, st *store.Store) {
 func wantRefused(t *testing.T, st *store.Store, img *image.Image, parts ...string) {
 	t.Helper()
 	before := tk.Snapshot(t, st.Dir())
-	_, err := st.Add(t.Context(), img, store.AddOptions{Names: []string{"refused"}, KeepBlobs: true})
+	_, err := st.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{Names: []string{"refused"}, KeepBlobs: true})
 	tk.WantError(t, err, parts...)
 	if strings.Contains(err.Error(), "\n") || !maps.Equal(before, tk.Snapshot(t, st.Dir())) {
 		t.Fatalf("the error %q has several lines, or the store changed", err)

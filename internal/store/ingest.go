@@ -14,6 +14,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/download"
 	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/pool"
@@ -66,7 +67,7 @@ func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Lay
 		return pool.Stats{}, err
 	}
 	for _, l := range layers {
-		s.DropDownload(l.Digest)
+		s.Downloads().Drop(l.Digest)
 	}
 	return txn.Stats(), nil
 }
@@ -85,10 +86,10 @@ func (in *ingestion) checkSpace(layers []image.Layer) error {
 		return nil
 	}
 	var need int64
-	if _, rebuilt := in.img.Source.(image.TarSource); !rebuilt {
+	if in.img.Source.Tar == nil {
 		for _, l := range layers {
 			if in.destination(l.Descriptor, in.opts.KeepBlobs) != "" {
-				need += l.Size - in.store.Downloaded(l.Descriptor)
+				need += l.Size - in.store.Downloads().Held(l.Descriptor)
 			}
 		}
 	}
@@ -118,8 +119,8 @@ func (in *ingestion) fetchAll(ctx context.Context, layers []image.Layer, loose [
 
 // destination is the file that a blob is written to as it arrives, if any.
 func (in *ingestion) destination(desc v1.Descriptor, keep bool) string {
-	if _, ok := in.img.Source.(image.ResumableSource); ok {
-		return in.store.downloadPath(desc.Digest)
+	if in.img.Source.Resume != nil {
+		return in.store.Downloads().File(desc.Digest)
 	}
 	if keep {
 		return filepath.Join(in.temp.Path, desc.Digest.Encoded())
@@ -129,7 +130,7 @@ func (in *ingestion) destination(desc v1.Descriptor, keep bool) string {
 
 func (in *ingestion) fetchBlob(ctx context.Context, desc v1.Descriptor, keep bool, consume func(io.Reader) error) error {
 	path := in.destination(desc, keep)
-	err := in.store.fetch(ctx, in.img.Source, desc, path, in.guard, consume)
+	err := download.Stream(ctx, in.img.Source, desc, path, in.guard, consume)
 	if err == nil && keep {
 		in.mu.Lock()
 		defer in.mu.Unlock()
@@ -147,29 +148,30 @@ func (in *ingestion) addLayer(ctx context.Context, _ int, l image.Layer) error {
 			return err
 		}
 		defer plain.Close()
-		return in.split(ctx, l, plain)
+		ahead := compression.ReadAhead(progress.Reader(ctx, nil, plain))
+		defer ahead.Close()
+		return in.split(ctx, l, image.VerifyTar(ahead, l))
 	})
-	tars, ok := in.img.Source.(image.TarSource)
-	if opened || !ok || !errors.Is(err, image.ErrNoBlob) {
+	if opened || in.img.Source.Tar == nil || !errors.Is(err, image.ErrNoBlob) {
 		return err
 	}
-	stream, err := tars.Tar(ctx, l)
+	stream, err := in.img.OpenTar(ctx, l)
 	if err != nil {
 		return err
 	}
 	defer stream.Close()
 	defer in.task.Add(l.Size)
-	return in.split(ctx, l, stream)
+	ahead := compression.ReadAhead(stream)
+	defer ahead.Close()
+	return in.split(ctx, l, ahead)
 }
 
-func (in *ingestion) split(ctx context.Context, l image.Layer, stream io.Reader) error {
+func (in *ingestion) split(ctx context.Context, l image.Layer, verified io.Reader) error {
 	var donor pool.Donor
-	if files, ok := in.img.Source.(image.FileSource); ok {
-		donor = func(path string) (*os.File, error) { return files.LayerFile(l, path) }
+	if in.img.Source.File != nil {
+		donor = func(path string) (*os.File, error) { return in.img.Source.File(l, path) }
 	}
-	ahead := compression.ReadAhead(progress.Reader(ctx, nil, stream))
-	defer ahead.Close()
-	entries, err := in.AddLayer(ctx, l.DiffID, image.VerifyTar(ahead, l), donor)
+	entries, err := in.AddLayer(ctx, l.DiffID, verified, donor)
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.entries[l.DiffID] = entries
@@ -220,7 +222,7 @@ func (in *ingestion) stageDocuments(ctx context.Context) error {
 	}
 	for _, data := range documents {
 		desc := image.Describe("", data)
-		if _, staged := in.blobs[desc.Digest]; staged || isWhole(ctx, in.store.BlobPath(desc.Digest), desc) {
+		if _, staged := in.blobs[desc.Digest]; staged || image.VerifyFile(ctx, in.store.BlobPath(desc.Digest), desc, nil) == nil {
 			continue
 		}
 		in.blobs[desc.Digest] = filepath.Join(in.temp.Path, desc.Digest.Encoded())

@@ -15,6 +15,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
 )
@@ -26,7 +27,7 @@ func merged(t *testing.T, layers ...[]byte) (list, warnings string) {
 	st, source := newStore(t), imageOf(t, layers...)
 	defer source.Close()
 	ctx, said := messages(t)
-	_, err := st.Add(ctx, source, store.AddOptions{Names: []string{"os"}})
+	_, err := st.Add(ctx, trust.BuiltHere(source), store.AddOptions{Names: []string{"os"}})
 	tk.Check(t, err)
 	_, err = st.Prune(t.Context(), store.PruneOptions{})
 	tk.Check(t, err)

@@ -18,6 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/sheaf/sheaf/internal/format/tarscan"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	tk "github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/tree"
@@ -47,7 +48,7 @@ func TestAnyTarReplaysExactly(t *testing.T) {
 	st := newStore(t)
 	rapid.Check(t, func(t *rapid.T) {
 		data := anyTar.Draw(t, "tar")
-		_, err := st.Add(t.Context(), load(t, tk.Image{Layers: [][]byte{data}, Compress: slices.Clone[[]byte]}.Build()), store.AddOptions{Names: []string{"os"}})
+		_, err := st.Add(t.Context(), trust.BuiltHere(load(t, tk.Image{Layers: [][]byte{data}, Compress: slices.Clone[[]byte]}.Build())), store.AddOptions{Names: []string{"os"}})
 		tk.Check(t, err)
 		wantReplay(t, st, "os", data)
 	})

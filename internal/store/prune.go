@@ -222,7 +222,7 @@ func (s *Store) sweepBlobs(keep map[digest.Digest]bool, dryRun bool, result *Pru
 
 // sweepLeftovers removes what unfinished runs left.
 func (s *Store) sweepLeftovers(dryRun bool) (total int64, err error) {
-	for _, dir := range []string{tempDir, downloadsDir, damagedDir, ""} {
+	for _, dir := range []string{tempDir, downloadsDir, payloadsDir, damagedDir, ""} {
 		entries, _ := os.ReadDir(s.Path(dir))
 		for _, entry := range entries {
 			if dir == "" && !disk.IsTemp(entry.Name()) {

@@ -103,7 +103,8 @@ func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, refet
 			needs = append(needs, l.DiffID)
 		}
 	}
-	_, err = s.Add(ctx, img, AddOptions{Repair: needs})
+	img.Source.Tar = src.Tar
+	_, err = s.add(ctx, img, AddOptions{Repair: needs})
 	return err
 }
 
@@ -150,7 +151,7 @@ func (m *mendSource) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser,
 	}
 	for _, l := range origin.Layers {
 		if l.DiffID == layer.DiffID {
-			return origin.OpenTar(ctx, l)
+			return origin.Source.UnverifiedTar(ctx, l)
 		}
 	}
 	return nil, fmt.Errorf("it is %w at the image's origin", image.ErrNoBlob)

@@ -44,9 +44,12 @@ func (s *Store) Load(ctx context.Context, r Record) (*image.Image, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read image %s from the store: %w", r, err)
 	}
-	img.Names, img.Origin = slices.Clone(r.Names), r.Origin()
+	img.Source, img.Names, img.Origin = s.Source(), slices.Clone(r.Names), r.Origin()
 	return img, nil
 }
+
+// Source is the store as the source of an image.
+func (s *Store) Source() image.Source { return image.Source{BlobSource: s, Tar: s.Tar, Tree: s.Tree} }
 
 // BlobPath is where a blob is, if the store has it. The digest must be valid.
 func (s *Store) BlobPath(d digest.Digest) string { return s.Path(image.BlobName(d)) }
@@ -65,7 +68,7 @@ func (s *Store) HasLayer(diffID digest.Digest) bool {
 	return image.CheckDigest(diffID) == nil && s.pool.Has(pool.LayerStream(diffID))
 }
 
-// Blob implements image.Source.
+// Blob implements image.BlobSource.
 func (s *Store) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 	if err := image.CheckDigest(desc.Digest); err != nil {
 		return nil, err
@@ -79,7 +82,7 @@ func (s *Store) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, erro
 	return f, nil
 }
 
-// Tar implements image.TarSource, by replaying from the pool.
+// Tar replays a layer from the pool, or fails with image.ErrNoBlob.
 func (s *Store) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, error) {
 	if !s.HasLayer(layer.DiffID) {
 		return nil, image.NoBlob(layer.Digest)
@@ -87,7 +90,7 @@ func (s *Store) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, erro
 	return s.pool.Replay(ctx, layer.DiffID)
 }
 
-// Tree implements image.TreeSource: it merges img's layers from the pool, and
+// Tree merges img's layers from the pool, and
 // every body over tree.MaxInline bytes is a tree.Object.
 func (s *Store) Tree(ctx context.Context, img *image.Image) (*tree.Tree, error) {
 	entries, err := s.Entries(ctx, img)
@@ -106,7 +109,7 @@ func (s *Store) listLayers(ctx context.Context, img *image.Image, entries map[di
 	lists := make([][]tree.Entry, len(layers))
 	err := image.EachLayer(ctx, layers, s.scratch.Workers(), func(ctx context.Context, i int, l image.Layer) (err error) {
 		if !s.HasLayer(l.DiffID) {
-			return fmt.Errorf("it is %w from the pool; run `sheaf fsck --repair`", image.ErrNoBlob)
+			return fmt.Errorf("it is %w: %w", image.ErrNoBlob, pool.ErrDamaged)
 		}
 		lists[i], err = s.pool.Entries(ctx, l.DiffID)
 		return err

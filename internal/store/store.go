@@ -21,11 +21,13 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/download"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/pool"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // FormatVersion is the newest store format that this code reads and writes.
@@ -33,12 +35,13 @@ const FormatVersion = 1
 
 // The parts of a store that this package owns.
 const (
-	versionFile  = "sheaf.json"
-	blobsDir     = "blobs/sha256"
-	poolDir      = "composefs"
-	workDir      = ".sheaf" // holds nothing that an image needs
+	versionFile  = storepath.Version
+	blobsDir     = storepath.Blobs + "/sha256"
+	poolDir      = storepath.Pool
+	workDir      = storepath.Work
 	tempDir      = workDir + "/tmp"
 	downloadsDir = workDir + "/downloads"
+	payloadsDir  = workDir + "/payloads"
 	damagedDir   = workDir + "/damaged"
 	keysFile     = workDir + "/locks"
 	ballastFile  = workDir + "/ballast"
@@ -84,13 +87,20 @@ func Exists(dir string) bool {
 // Open opens the store in dir. It waits while a prune runs.
 func Open(ctx context.Context, dir string, opts Options) (*Store, error) {
 	s, err := open(ctx, dir, opts)
-	if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("open store %s: %w; run as its owner, or choose another with --store", dir, err)
-	} else if err != nil {
-		return nil, fmt.Errorf("open store %s: %w", dir, err)
+	if err != nil {
+		return nil, &OpenError{dir, err}
 	}
 	return s, nil
 }
+
+// OpenError says why a store cannot be opened.
+type OpenError struct {
+	Dir string
+	Err error
+}
+
+func (e *OpenError) Error() string { return fmt.Sprintf("open store %s: %v", e.Dir, e.Err) }
+func (e *OpenError) Unwrap() error { return e.Err }
 
 func open(ctx context.Context, dir string, opts Options) (s *Store, err error) {
 	if dir, err = filepath.Abs(dir); err != nil {
@@ -118,7 +128,7 @@ func open(ctx context.Context, dir string, opts Options) (s *Store, err error) {
 }
 
 func (s *Store) makeDirs() error {
-	for _, dir := range []string{blobsDir, tempDir, downloadsDir, poolDir + "/streams", poolDir + "/images"} {
+	for _, dir := range []string{blobsDir, tempDir, downloadsDir, payloadsDir, poolDir + "/streams", poolDir + "/images"} {
 		if err := disk.MkdirAll(s.Path(dir), 0o700); err != nil {
 			return err
 		}
@@ -228,6 +238,17 @@ func (s *Store) Pool() *pool.Pool { return s.pool }
 
 // Scratch is temporary space on the store's filesystem.
 func (s *Store) Scratch() image.Scratch { return s.scratch }
+
+// Downloads holds the unfinished blobs of images. Add writes them, under its own locks.
+func (s *Store) Downloads() download.Dir {
+	return download.Dir{Path: s.Path(downloadsDir), Scratch: s.scratch}
+}
+
+// Payloads holds downloads that are no part of an image, such as deltas. They
+// share neither files nor locks with Add, so Add may wait for one.
+func (s *Store) Payloads() download.Dir {
+	return download.Dir{Path: s.Path(payloadsDir), Locks: s.Path(keysFile), Scratch: s.scratch}
+}
 
 // Created reports whether this Open made the store.
 func (s *Store) Created() bool { return s.created }

@@ -52,7 +52,7 @@ func (s *Store) Usage(ctx context.Context) (Usage, error) {
 	}
 	u := Usage{
 		Blobs: treeUsage(s.Path(blobsDir)), Pool: treeUsage(s.pool.ObjectsDir()),
-		Temporary: treeUsage(s.Path(tempDir)) + treeUsage(s.Path(downloadsDir)),
+		Temporary: treeUsage(s.Path(tempDir)) + treeUsage(s.Path(downloadsDir)) + treeUsage(s.Path(payloadsDir)),
 	}
 	blobs, streams, sizes := owners[digest.Digest]{}, owners[pool.Stream]{}, map[digest.Digest]int64{}
 	for i, r := range records {

@@ -5,36 +5,41 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"go.podman.io/image/v5/docker/reference"
 
 	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/download"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/image/trust"
+	"github.com/sheaf/sheaf/internal/store"
 )
 
-// OpenDelta reads the delta that a registry holds under a tag or digest. Its
-// payloads are downloaded as it is applied. The policy judges its target as if
-// that had the delta's name, by the signatures in the delta and beside it.
-func OpenDelta(ctx context.Context, client *registry.Client, ref string, policy trust.Policy) (*delta.Delta, error) {
-	remote, err := client.Open(ctx, ref)
-	if err != nil {
-		return nil, err
-	}
+// OpenDelta reads the delta that remote names. Its payloads are downloaded as it
+// is applied.
+func OpenDelta(ctx context.Context, remote *registry.Remote) (*delta.Delta, error) {
 	m, err := delta.ParseManifest(remote.Root.Raw)
 	if err != nil {
 		return nil, err
 	}
-	required, err := policy.Requirements(trust.RegistryOrigin(remote.Name))
-	if err != nil {
-		return nil, err
-	}
-	d, err := m.Load(ctx, remote)
-	if err != nil {
-		return nil, err
-	}
-	return d, authenticateAt(ctx, remote, d.Image, required)
+	return m.Load(ctx, remote)
+}
+
+// QueuePayloads makes d, which lies in remote, take what the store lacks from
+// downloads that a later run can resume. Close the queue after d has been applied.
+func QueuePayloads(ctx context.Context, s *store.Store, d *delta.Delta, remote *registry.Remote) *download.Queue {
+	layers, loose := s.Missing(d.Image)
+	queue := s.Payloads().Queue(ctx, "1 delta", remote.Source(), d.Payloads(func(blob digest.Digest) bool {
+		return slices.ContainsFunc(layers, func(l image.Layer) bool { return l.Digest == blob }) ||
+			slices.ContainsFunc(loose, func(l v1.Descriptor) bool { return l.Digest == blob })
+	}))
+	queue.Start()
+	d.Content = queue
+	return queue
 }
 
 // PushDelta writes d to a registry as a referrer of its target, where a pull

@@ -45,7 +45,7 @@ func newClient(t *testing.T) *registry.Client {
 	return client
 }
 
-func openRemote(ctx context.Context, client *registry.Client, name string, platform image.Platform, held image.Source) (*image.Image, error) {
+func openRemote(ctx context.Context, client *registry.Client, name string, platform image.Platform, held image.BlobSource) (*image.Image, error) {
 	remote, err := client.Open(ctx, name)
 	if err != nil {
 		return nil, err
@@ -68,10 +68,14 @@ func publish(t *testing.T, name string, from ...string) []Published {
 func publishAs(t *testing.T, format, name string, from ...string) []Published {
 	t.Helper()
 	client := newClient(t)
+	var refs []image.Ref
+	for _, text := range from {
+		refs = append(refs, image.ParseRef(text))
+	}
 	published, err := Publish(t.Context(), client, name, PublishOptions{
-		From: from, Formats: []string{format}, Scratch: image.Scratch{Dir: t.TempDir()},
-		Open: func(ctx context.Context, ref string, platform image.Platform) (*image.Image, error) {
-			return openRemote(ctx, client, ref, platform, nil)
+		From: refs, Formats: []string{format}, Scratch: image.Scratch{Dir: t.TempDir()},
+		Open: func(ctx context.Context, ref image.Ref, platform image.Platform) (*image.Image, error) {
+			return openRemote(ctx, client, ref.String(), platform, nil)
 		},
 	})
 	testkit.Check(t, err)
@@ -148,7 +152,10 @@ func (d *device) pullUntil(ctx context.Context, name string, opts PullOptions) (
 	}
 	defer img.Close()
 	opts.Add.Names = img.Names
-	return Pull(ctx, d.Store, img, opts)
+	if !opts.Gate.DemandsSignature() {
+		opts.Gate = requiring(d.t).Gate
+	}
+	return Pull(ctx, d.Store, img, img.Source.BlobSource.(*registry.Remote), opts)
 }
 
 func (d *device) mustPull(name string, want Route) Pulled {

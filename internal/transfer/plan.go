@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 )
@@ -62,10 +64,12 @@ type route struct {
 
 // A planner knows what the store lacks of one image, and the ways to get it.
 type planner struct {
-	store  *store.Store
-	img    *image.Image
-	remote *registry.Remote // nil for a local source
-	opts   PullOptions
+	store *store.Store
+	// admitted is img as the store accepts it.
+	admitted admitted.Image
+	img      *image.Image
+	remote   *registry.Remote // nil for a local source
+	opts     PullOptions
 
 	records []store.Record
 	layers  []image.Layer   // missing
@@ -73,13 +77,14 @@ type planner struct {
 
 	badDeltas map[digest.Digest]bool
 	chunks    *chunkPlans // read when they might pay
-	// downloads are what routes have kept for a later run to resume.
-	downloads []digest.Digest
-	stored    store.Added
+	// drops free what routes have kept for a later run to resume.
+	drops  []func()
+	stored store.Added
 }
 
-func newPlanner(ctx context.Context, s *store.Store, img *image.Image, opts PullOptions) (p *planner, err error) {
-	p = &planner{store: s, img: img, opts: opts, badDeltas: map[digest.Digest]bool{}}
+func newPlanner(ctx context.Context, s *store.Store, passed admitted.Image, remote *registry.Remote, opts PullOptions) (p *planner, err error) {
+	img := passed.Image()
+	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}}
 	if p.records, err = s.Records(); err != nil {
 		return nil, err
 	}
@@ -87,7 +92,6 @@ func newPlanner(ctx context.Context, s *store.Store, img *image.Image, opts Pull
 		return s.HasLayer(l.DiffID) && !slices.Contains(opts.Add.Repair, l.DiffID)
 	})
 	_, p.loose = s.Missing(img)
-	p.remote, _ = img.Source.(*registry.Remote)
 	for i, blob := range p.loose {
 		if p.loose[i].Size = 0; p.remote != nil {
 			if p.loose[i].Size, err = p.remote.Size(ctx, blob); err != nil {
@@ -121,8 +125,8 @@ func (p *planner) run(ctx context.Context, result *Pulled) error {
 			return nil
 		}
 		if err = r.take(ctx); err == nil || disk.IsFull(err) {
-			for _, d := range p.downloads {
-				p.store.DropDownload(d)
+			for _, drop := range p.drops {
+				drop()
 			}
 		}
 		if err == nil || ctx.Err() != nil || r.Route == RouteLayers || r.Route == RouteNone {
@@ -172,9 +176,7 @@ func (p *planner) byLayers() route {
 
 // add stores the image with its layers from src.
 func (p *planner) add(ctx context.Context, src image.Source) (err error) {
-	img := *p.img
-	img.Source = src
-	p.stored, err = p.store.Add(ctx, &img, p.opts.Add)
+	p.stored, err = p.store.Add(ctx, p.admitted.From(src), p.opts.Add)
 	return err
 }
 
@@ -182,7 +184,7 @@ func (p *planner) add(ctx context.Context, src image.Source) (err error) {
 func (p *planner) remaining(blobs ...v1.Descriptor) (n int64) {
 	for _, blob := range blobs {
 		if n += blob.Size; p.remote != nil {
-			n -= p.store.Downloaded(blob)
+			n -= max(p.store.Downloads().Held(blob), p.store.Payloads().Held(blob))
 		}
 	}
 	return n
@@ -206,6 +208,9 @@ func unpackedSize(layers []image.Layer) (n int64) {
 	return n
 }
 
+// ErrEstimate marks a lack of space that is only foreseen.
+var ErrEstimate = errors.New("that is an estimate")
+
 // checkSpace refuses a download that is unlikely to fit. A local source costs
 // nothing to read again and may share its extents, so it is simply tried.
 func (p *planner) checkSpace(plan Plan) error {
@@ -213,7 +218,7 @@ func (p *planner) checkSpace(plan Plan) error {
 		return nil
 	}
 	if err := p.store.Scratch().Guard().Need(plan.Disk); err != nil {
-		return fmt.Errorf("%w (that is an estimate, which --skip-space-check overrides)", err)
+		return fmt.Errorf("%w (%w)", err, ErrEstimate)
 	}
 	return nil
 }

@@ -12,15 +12,16 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
 )
 
 // PublishOptions say which deltas to publish.
 type PublishOptions struct {
 	// From are the references of the old images, which Open opens.
-	From []string
-	Open func(ctx context.Context, ref string, platform image.Platform) (*image.Image, error)
+	From []image.Ref
+	Open func(ctx context.Context, ref image.Ref, platform image.Platform) (*image.Image, error)
 	// Held, if not nil, spares downloading the layers that it has.
-	Held image.TarSource
+	Held *store.Store
 	// Formats are names of delta formats.
 	Formats []string
 	// Platform picks one image of an index. If zero, each one gets deltas.
@@ -100,14 +101,14 @@ func (p publisher) platforms() []image.Platform {
 }
 
 // pair publishes the deltas from one old image, in each format.
-func (p publisher) pair(ctx context.Context, from string, platform image.Platform) ([]Published, error) {
+func (p publisher) pair(ctx context.Context, from image.Ref, platform image.Platform) ([]Published, error) {
 	target, err := p.remote.Image(ctx, platform, nil)
 	if err != nil {
 		return nil, err
 	}
 	defer target.Close()
 	if p.Held != nil {
-		target.Source = tarsAndBlobs{p.remote, p.Held}
+		target.Source.Tar = p.Held.Tar
 	}
 	platform = image.PlatformOf(target.Config.Platform)
 	old, err := p.Open(ctx, from, platform)
@@ -115,8 +116,8 @@ func (p publisher) pair(ctx context.Context, from string, platform image.Platfor
 		return nil, err
 	}
 	defer old.Close()
-	if remote, ok := old.Source.(*registry.Remote); ok && p.Held != nil {
-		old.Source = tarsAndBlobs{remote, p.Held}
+	if old.Source.Tar == nil && p.Held != nil {
+		old.Source.Tar = p.Held.Tar
 	}
 	if old.ID() == target.ID() {
 		progress.Infof(ctx, "no delta from %s: it is the same image", from)
@@ -132,7 +133,7 @@ func (p publisher) pair(ctx context.Context, from string, platform image.Platfor
 	var results []Published
 	for _, format := range p.Formats {
 		result := Published{
-			From: from, Platform: platform.String(), Format: format,
+			From: from.String(), Platform: platform.String(), Format: format,
 			Source: old.Digest(), Target: target.Digest(), LayerBytes: image.TotalSize(changed),
 		}
 		if err := p.publish(ctx, old, target, &result); err != nil {

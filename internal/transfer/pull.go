@@ -9,22 +9,18 @@ package transfer
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/trust"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
 // PullOptions say how an image enters the store.
 type PullOptions struct {
 	Add store.AddOptions
-	// Required are the signatures that the image must have.
-	Required trust.Requirements
+	// Gate is what the image must meet.
+	Gate trust.Gate
 	// RefreshSignatures looks for new signatures even of an image that is held.
 	RefreshSignatures bool
 	// LayersOnly rules out deltas and partial layers.
@@ -57,12 +53,13 @@ type Abandoned struct {
 	Reason string `json:"reason"`
 }
 
-// Pull adds img to the store. If its Source is a *registry.Remote, that brings
-// its signatures and a choice of routes; any other is read as it is. Nothing is
-// downloaded or changed before opts.Required are met.
-func Pull(ctx context.Context, s *store.Store, img *image.Image, opts PullOptions) (Pulled, error) {
-	result := Pulled{Verified: len(opts.Required) > 0, DryRun: opts.DryRun, Abandoned: []Abandoned{}}
-	if err := authenticate(ctx, s, img, opts); err != nil {
+// Pull adds img to the store. The remote that it was found in brings its
+// signatures and a choice of routes; with none, it is read as it is. Nothing is
+// downloaded or changed before it has passed opts.Gate.
+func Pull(ctx context.Context, s *store.Store, img *image.Image, remote *registry.Remote, opts PullOptions) (Pulled, error) {
+	result := Pulled{Verified: opts.Gate.DemandsSignature(), DryRun: opts.DryRun, Abandoned: []Abandoned{}}
+	passed, err := admitHeld(ctx, s, img, remote, opts)
+	if err != nil {
 		return result, err
 	}
 	if !opts.DryRun {
@@ -73,7 +70,7 @@ func Pull(ctx context.Context, s *store.Store, img *image.Image, opts PullOption
 		}
 		defer lock.Unlock()
 	}
-	p, err := newPlanner(ctx, s, img, opts)
+	p, err := newPlanner(ctx, s, passed, remote, opts)
 	if err != nil {
 		return result, err
 	}
@@ -81,67 +78,4 @@ func Pull(ctx context.Context, s *store.Store, img *image.Image, opts PullOption
 	err = p.run(ctx, &result)
 	result.Stored = p.stored
 	return result, err
-}
-
-// authenticate gathers img's signatures and checks them. Those that the store
-// has are enough if they pass, so that polling for updates stays cheap.
-func authenticate(ctx context.Context, s *store.Store, img *image.Image, opts PullOptions) error {
-	record, err := s.Lookup(img.Digest().String())
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
-		return err
-	}
-	held := false
-	if err == nil {
-		kept, err := image.LoadAttachments(ctx, s, record.Attachments)
-		if held = err == nil; held {
-			attach(img, kept)
-		}
-	}
-	if held && !opts.RefreshSignatures && opts.Required.Verify(img) == nil {
-		return nil
-	}
-	return Authenticate(ctx, img, opts.Required)
-}
-
-// Authenticate adds to img the signatures that its registry has, if it comes
-// from one, and checks that they meet the requirements.
-func Authenticate(ctx context.Context, img *image.Image, required trust.Requirements) error {
-	if remote, ok := img.Source.(*registry.Remote); ok {
-		return authenticateAt(ctx, remote, img, required)
-	}
-	return required.Verify(img)
-}
-
-func authenticateAt(ctx context.Context, remote *registry.Remote, img *image.Image, required trust.Requirements) error {
-	var unread error
-	for ; ; remote = remote.Fallback() {
-		found, err := remote.Signatures(ctx, img)
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		if attach(img, found); unread == nil {
-			unread = err
-		}
-		refusal := required.Verify(img)
-		switch {
-		case refusal == nil:
-			if unread != nil {
-				progress.Warnf(ctx, "%v; `sheaf pull --refresh-signatures` tries again", unread)
-			}
-			return nil
-		case remote.Fallback() != nil:
-		case unread != nil:
-			return fmt.Errorf("%w (%w)", refusal, unread)
-		default:
-			return refusal
-		}
-	}
-}
-
-func attach(img *image.Image, artifacts []image.Artifact) {
-	for _, a := range artifacts {
-		if !slices.ContainsFunc(img.Attachments, func(b image.Artifact) bool { return a.Descriptor.Digest == b.Descriptor.Digest }) {
-			img.Attachments = append(img.Attachments, a)
-		}
-	}
 }

@@ -143,7 +143,7 @@ func TestTooLittleDiskIsFoundBeforeTheDownload(t *testing.T) {
 	if plan, err := d.pull(name, PullOptions{DryRun: true}); err != nil || plan.Disk < 2<<49 {
 		t.Errorf("a dry run gave %+v, %v", plan, err)
 	}
-	d.wantSaid("--skip-space-check")
+	d.wantSaid(ErrEstimate.Error())
 	for _, layer := range huge.Manifest.Layers {
 		wantNoRequest(t, s, layer.Digest.String())
 	}

@@ -55,7 +55,7 @@ func Push(ctx context.Context, client *registry.Client, img *image.Image, dest s
 			return result, err
 		}
 	}
-	src := firstSource{image.Blobs{out.ID(): out.RawConfig}, out.Source}
+	src := image.FirstOf{image.Blobs{out.ID(): out.RawConfig}, out.Source}
 	if result.Uploaded, err = upload(ctx, repo, src, missing); err != nil {
 		return result, err
 	}
@@ -133,7 +133,7 @@ func findBlobs(ctx context.Context, repo *registry.Repository, blobs []v1.Descri
 }
 
 // upload sends the blobs that repo lacks, and returns their size.
-func upload(ctx context.Context, repo *registry.Repository, src image.Source, blobs []v1.Descriptor) (int64, error) {
+func upload(ctx context.Context, repo *registry.Repository, src image.BlobSource, blobs []v1.Descriptor) (int64, error) {
 	if len(blobs) == 0 {
 		return 0, nil
 	}
@@ -158,7 +158,7 @@ func sizeOf(ctx context.Context, src image.Source, blob v1.Descriptor, scratch i
 	if blob.Size != image.UnknownSize {
 		return blob.Size, nil
 	}
-	if remote, ok := src.(*registry.Remote); ok {
+	if remote, ok := src.BlobSource.(*registry.Remote); ok {
 		return remote.Size(ctx, blob)
 	}
 	r, size, err := image.OpenSized(ctx, src, blob, scratch)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
@@ -126,7 +125,12 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		wantNoRequest(t, s, "PUT", "/manifests/latest")
 		d.mustPull(names[2], RouteDelta)
 
-		fetched, err := OpenDelta(t.Context(), newClient(t), s.Host+"/deltas:1-2", trust.Policy{})
+		open := func(name string) (*delta.Delta, error) {
+			remote, err := newClient(t).Open(t.Context(), name)
+			testkit.Check(t, err)
+			return OpenDelta(t.Context(), remote)
+		}
+		fetched, err := open(s.Host + "/deltas:1-2")
 		testkit.Check(t, err)
 		applied, err := fetched.Apply(t.Context(), delta.Base{Image: local(t, built[1])}, d.Scratch())
 		testkit.Check(t, err)
@@ -134,7 +138,7 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		_, err = applied.Unpack(t.Context(), applied.Layers, d.Scratch())
 		testkit.Check(t, err)
 
-		_, err = OpenDelta(t.Context(), newClient(t), names[1], trust.Policy{})
+		_, err = open(names[1])
 		testkit.WantError(t, err, "it is an image")
 		_, err = d.pull(repo+":update", PullOptions{})
 		testkit.WantError(t, err, "it is a delta")

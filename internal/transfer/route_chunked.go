@@ -1,7 +1,6 @@
 package transfer
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +18,6 @@ import (
 )
 
 // chunkPlans holds, by diff_id, the layers that are cheaper to fetch in parts.
-// It is their image.TarSource.
 type chunkPlans struct {
 	store  *store.Store
 	remote *registry.Remote
@@ -40,17 +38,18 @@ func (p *planner) byChunks(ctx context.Context, limit int64) (route, bool) {
 	if p.chunks == nil && !p.planChunks(ctx, limit) || len(p.chunks.layers) == 0 {
 		return route{}, false
 	}
-	src := routeSource{TarSource: p.chunks, remote: p.remote, whole: map[digest.Digest]bool{}}
+	whole := map[digest.Digest]bool{}
+	src := p.routeSource(image.Source{BlobSource: image.Blobs{}, Tar: p.chunks.Tar}, whole)
 	r := route{Plan: Plan{Route: RouteChunked, Download: p.remaining(p.loose...)}}
 	for _, blob := range p.img.Loose {
-		src.whole[blob.Digest] = true
+		whole[blob.Digest] = true
 	}
 	for _, l := range p.layers {
 		if part, ok := p.chunks.layers[l.DiffID]; ok {
-			r.Download += max(part.Download()-p.store.PartialSize(part.key), 0)
+			r.Download += max(part.Download()-p.store.Downloads().PartialSize(part.key), 0)
 			r.Disk += part.newBytes
 		} else {
-			src.whole[l.Digest] = true
+			whole[l.Digest] = true
 			r.Download += p.remaining(l.Descriptor)
 			r.Disk += unpackedSize([]image.Layer{l})
 		}
@@ -59,7 +58,7 @@ func (p *planner) byChunks(ctx context.Context, limit int64) (route, bool) {
 	r.take = func(ctx context.Context) error {
 		err := p.add(ctx, src)
 		for _, part := range p.chunks.layers {
-			p.downloads = append(p.downloads, part.key)
+			p.drops = append(p.drops, func() { p.store.Downloads().Drop(part.key) })
 		}
 		p.chunks = &chunkPlans{}
 		return err
@@ -150,41 +149,22 @@ func (p *planner) readTOCs(ctx context.Context, layouts map[digest.Digest]chunke
 	return tocs, group.Wait()
 }
 
-// Tar implements image.TarSource.
+// Tar assembles a layer from its fetched ranges and the files that the pool has.
 func (c *chunkPlans) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, error) {
 	part, ok := c.layers[l.DiffID]
 	if !ok {
 		return nil, image.NoBlob(l.Digest)
 	}
-	kept, err := c.store.OpenPartial(part.key)
+	kept, err := c.store.Downloads().OpenPartial(part.key)
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	r, w := io.Pipe()
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
+	return image.Pipe(ctx, func(ctx context.Context, w io.Writer) error {
 		defer kept.Close()
-		out := bufio.NewWriterSize(w, 256<<10)
-		err := part.Assemble(out, func(want chunked.Range) (io.ReadCloser, error) {
+		return part.Assemble(w, func(want chunked.Range) (io.ReadCloser, error) {
 			return kept.Next(want.Length, func(skip int64) (io.ReadCloser, error) {
 				return c.remote.Range(ctx, l.Descriptor, want.Offset+skip, want.Length-skip)
 			})
 		})
-		if err == nil {
-			err = out.Flush()
-		}
-		w.CloseWithError(err)
-	}()
-	return image.ReadCloser(r, closerFunc(func() error {
-		cancel()
-		err := r.Close()
-		<-done
-		return err
-	})), nil
+	}), nil
 }
-
-type closerFunc func() error
-
-func (f closerFunc) Close() error { return f() }

@@ -101,16 +101,31 @@ func (p *planner) applyChain(ctx context.Context, hops []hop) (hop, error) {
 	if err != nil {
 		return hops[0], err
 	}
-	payloads := p.newPayloads(ctx, hops)
-	defer payloads.close()
+	// A blob that a delta carries unchanged is the image's own, and is fetched and
+	// kept like any other.
+	whole := map[digest.Digest]bool{}
+	var queued []v1.Descriptor
+	for i, h := range hops {
+		for _, payload := range h.payloads {
+			if i == len(hops)-1 && slices.ContainsFunc(blobsOf(p.img), func(d v1.Descriptor) bool { return d.Digest == payload.Digest }) {
+				whole[payload.Digest] = true
+			} else {
+				queued = append(queued, payload)
+			}
+		}
+	}
+	queue := p.store.Payloads().Queue(ctx, progress.Count(len(hops), "delta"), p.remote.Source(), queued)
+	defer queue.Close()
+	p.drops = append(p.drops, queue.Drop)
+	known := image.Blobs{p.img.Digest(): p.img.RawManifest, p.img.ID(): p.img.RawConfig}
 	// All of the metadata is checked before the first payload is paid for.
 	deltas := make([]*delta.Delta, len(hops))
 	for i, h := range hops {
-		if deltas[i], err = h.Load(ctx, payloads); err != nil {
+		if deltas[i], err = h.Load(ctx, image.FirstOf{known, queue}); err != nil {
 			return h, err
 		}
 	}
-	payloads.prefetch()
+	queue.Start()
 	last := len(hops) - 1
 	for i, d := range deltas {
 		if base, err = d.Apply(ctx, delta.Base{Image: base}, p.store.Scratch()); err != nil {
@@ -123,19 +138,5 @@ func (p *planner) applyChain(ctx context.Context, hops []hop) (hop, error) {
 			}
 		}
 	}
-	return hops[last], p.add(ctx, p.rebuiltBy(base, hops[last]))
-}
-
-// rebuiltBy is the source of what a delta rebuilds. A blob that it carries
-// unchanged is the image's own, and is fetched and kept like any other.
-func (p *planner) rebuiltBy(applied *image.Image, h hop) image.Source {
-	tars, _ := applied.Source.(image.TarSource) // as that of every applied delta is
-	src := routeSource{TarSource: tars, remote: p.remote, whole: map[digest.Digest]bool{}, loose: map[digest.Digest]image.Source{}}
-	for _, payload := range h.payloads {
-		src.whole[payload.Digest] = true
-	}
-	for _, blob := range p.img.Loose {
-		src.loose[blob.Digest] = firstSource{applied.Source, p.remote}
-	}
-	return src
+	return hops[last], p.add(ctx, p.routeSource(base.Source, whole))
 }

@@ -16,11 +16,15 @@ import (
 func requiring(t *testing.T, keys ...string) (opts PullOptions) {
 	t.Helper()
 	opts.Add.KeepBlobs = true
+	var all trust.Requirements
 	for _, key := range keys {
 		required, err := trust.RequireKey(key)
 		testkit.Check(t, err)
-		opts.Required = append(opts.Required, required...)
+		all = append(all, required...)
 	}
+	var err error
+	opts.Gate, err = trust.Policy{}.Gate(all)
+	testkit.Check(t, err)
 	return opts
 }
 
@@ -66,7 +70,8 @@ func TestSignaturesMadeAfterAPullAreFound(t *testing.T) {
 	s.PutImage(t, repository, "", second.Bundle(built[1].Descriptor))
 	_, err := d.pull(names[1], PullOptions{RefreshSignatures: true})
 	testkit.Check(t, err)
-	testkit.Check(t, requiring(t, first.PublicKey, second.PublicKey).Required.Verify(d.wantImage(names[1], built[1])))
+	_, err = requiring(t, first.PublicKey, second.PublicKey).Gate.Admit(d.wantImage(names[1], built[1]))
+	testkit.Check(t, err)
 }
 
 func TestPushAndSaveCarrySignatures(t *testing.T) {
@@ -99,7 +104,7 @@ func TestPushAndSaveCarrySignatures(t *testing.T) {
 		saved, err := image.Open(t.Context(), archive, d.platform, d.Scratch())
 		testkit.Check(t, err)
 		defer saved.Close()
-		_, err = Pull(t.Context(), newDevice(t).Store, saved, requiring(t, keys...))
+		_, err = Pull(t.Context(), newDevice(t).Store, saved, nil, requiring(t, keys...))
 		testkit.Check(t, err)
 	})
 }

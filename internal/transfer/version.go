@@ -15,15 +15,14 @@ import (
 // asked for that image or vouched for it, so it never enters the store: the
 // layers that the pool lacks lie in scratch space.
 type passedVersion struct {
-	image.Source // of the loose blobs
-	store        *store.Store
-	unpacked     map[digest.Digest]image.Unpacked
+	store    *store.Store
+	unpacked map[digest.Digest]image.Unpacked
 }
 
 // unpackVersion rebuilds the new layers of applied, once, and returns the image
 // as a base for the next delta. It is valid until applied is closed.
 func unpackVersion(ctx context.Context, s *store.Store, applied *image.Image) (*image.Image, error) {
-	v := passedVersion{applied.Source, s, map[digest.Digest]image.Unpacked{}}
+	v := passedVersion{s, map[digest.Digest]image.Unpacked{}}
 	missing, _ := s.Missing(applied)
 	layers, err := applied.Unpack(ctx, missing, s.Scratch())
 	if err != nil {
@@ -32,7 +31,7 @@ func unpackVersion(ctx context.Context, s *store.Store, applied *image.Image) (*
 	for _, l := range layers {
 		v.unpacked[l.DiffID] = l
 	}
-	return image.New(applied.RawManifest, applied.RawConfig, v)
+	return image.New(applied.RawManifest, applied.RawConfig, image.Source{BlobSource: applied.Source, Tar: v.Tar, Tree: v.Tree})
 }
 
 func (v passedVersion) Tar(ctx context.Context, l image.Layer) (io.ReadCloser, error) {

@@ -21,8 +21,7 @@ func (p *pass) probe(mark Mark) {
 		err := disk.ProbeReflink(p.store.Pool().Dir(), disk.Nearest(m.Dir()))
 		m.Copies = errors.Is(err, disk.ErrNoReflink)
 		if m.frozen = m.Copies && mark.Unified != settings.UnifiedWithCopy; m.frozen {
-			m.fail(nil, fmt.Errorf("%s would be a second copy of every file, since there are %w; "+
-				"keep the store and its views on one XFS or btrfs filesystem, or accept that with `sheaf unify --allow-copy`", m.Dir(), err))
+			m.fail(nil, fmt.Errorf("%s would be a second copy of every file, since there are %w; %w", m.Dir(), err, ErrWouldCopy))
 		}
 	}
 }
@@ -52,3 +51,6 @@ func (p *pass) admitCopies(ctx context.Context) error {
 	progress.Infof(ctx, "without reflinks, these views keep their own copy of every image's files: %s; %s", Join(copying), cost)
 	return nil
 }
+
+// ErrWouldCopy says that a view cannot share extents with the pool, and copies are not allowed.
+var ErrWouldCopy = errors.New("keep the store and its views on one XFS or btrfs filesystem")

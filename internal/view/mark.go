@@ -11,11 +11,12 @@ import (
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // markFile is where bootc records unified storage too. The key "views" is ours.
 const (
-	markFile    = "composefs/bootc.json"
+	markFile    = storepath.Pool + "/bootc.json"
 	markVersion = 1
 )
 

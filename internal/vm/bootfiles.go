@@ -142,7 +142,7 @@ func (m *Manager) chooseKernel(ctx context.Context, img *image.Image, t *tree.Tr
 		kernel, err = initramfs.FindKernel(t)
 	}
 	if errors.Is(err, initramfs.ErrNoKernel) {
-		return nil, fmt.Errorf("%w; install one in it, or give --kernel FILE", err)
+		return nil, fmt.Errorf("%w; %w", err, ErrNoKernel)
 	}
 	if err == nil && !kernel.HasModules() {
 		progress.Warnf(ctx, "found no modules for the kernel; it boots only if virtio, erofs, ext4 and overlay are built in")
@@ -219,3 +219,6 @@ func writeBootFile(path string, write func(io.Writer) error) error {
 	}
 	return out.Commit()
 }
+
+// ErrNoKernel says that a VM has no kernel to boot.
+var ErrNoKernel = errors.New("install one in it")

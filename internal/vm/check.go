@@ -82,7 +82,7 @@ func (m Machine) checkBootFile(ctx context.Context, path string) error {
 		err = fmt.Errorf("%s is damaged", path)
 	}
 	if err != nil && ctx.Err() == nil {
-		return fmt.Errorf("%w; run `sheaf fsck --repair`", err)
+		return fmt.Errorf("%w, so %w", err, ErrDamaged)
 	}
 	return err
 }
@@ -135,7 +135,7 @@ func (m *Manager) repair(ctx context.Context, o owner, open func(context.Context
 		return err
 	}
 	if made[kernelFile] != r.BootFiles[kernelFile] {
-		return errors.New("its kernel is not the image's; copy the files from a VM that was made with the same --kernel")
+		return errors.New("its kernel is not the image's; copy the files from a VM that was made with the same kernel")
 	}
 	for _, file := range bootFiles {
 		if err := disk.Rename(filepath.Join(staged, file), filepath.Join(o.dir, file)); err != nil {
@@ -149,3 +149,6 @@ func (m *Manager) repair(ctx context.Context, o owner, open func(context.Context
 	r.BootFiles = made
 	return writeRecord(filepath.Join(o.dir, o.file), o.recorded)
 }
+
+// ErrDamaged says that a file of a VM is not what was recorded.
+var ErrDamaged = errors.New("the VM cannot boot")

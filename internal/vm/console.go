@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"syscall"
@@ -30,7 +29,7 @@ func (m *Manager) Console(ctx context.Context, name string, keyboard io.Reader, 
 		return err
 	}
 	if !p.running {
-		return fmt.Errorf("it is not running; `sheaf vm start --attach %s` starts it", name)
+		return ErrNotRunning
 	}
 	// QEMU serves one client, and would leave a second one waiting in silence.
 	lock, err := disk.Flock(ctx, m.instanceDir(name), disk.Exclusive, func() {
@@ -107,3 +106,6 @@ func typeUntilDetach(port io.Writer, keyboard io.Reader) bool {
 		}
 	}
 }
+
+// ErrNotRunning says that a VM has no console to join.
+var ErrNotRunning = errors.New("it is not running")

@@ -2,6 +2,7 @@ package vm
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -74,7 +75,10 @@ func (m *Manager) Firecracker(ctx context.Context, name, tap string) (*Firecrack
 	if tap != "" {
 		config.Interfaces = []firecrackerInterface{{ID: "eth0", Tap: tap}}
 	} else if v.Network != NoNetwork {
-		progress.Warnf(ctx, "Firecracker has no user networking; give --tap DEVICE for %s to have a network", name)
+		progress.Warnf(ctx, "%v, so %s has no network", ErrNoTap, name)
 	}
 	return &config, nil
 }
+
+// ErrNoTap stands in the warning that a VM under Firecracker gets no network.
+var ErrNoTap = errors.New("Firecracker has no user networking")

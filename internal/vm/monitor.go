@@ -3,6 +3,7 @@ package vm
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -93,5 +94,8 @@ func (m *Manager) runState(ctx context.Context, name string) runState {
 }
 
 func errKVM(name string) error {
-	return fmt.Errorf("KVM failed to run it; run `sheaf vm stop %s`, then `sheaf vm start --emulate %[1]s`", name)
+	return ErrKVMFailed
 }
+
+// ErrKVMFailed says that KVM opened, but could not run the guest.
+var ErrKVMFailed = errors.New("KVM failed to run it, so stop it and start it emulated")

@@ -126,7 +126,7 @@ func TestAGuestThatKVMGaveUpOn(t *testing.T) {
 		}
 	}()
 
-	if s := f.Status(ctx, "a"); s.State != Paused || !strings.Contains(s.Problem, "--emulate a") {
+	if s := f.Status(ctx, "a"); s.State != Paused || !strings.Contains(s.Problem, "start it emulated") {
 		t.Errorf("it is %s: %q", s.State, s.Problem)
 	}
 	testkit.WantError(t, f.Start(ctx, "a", emulated), "KVM failed")

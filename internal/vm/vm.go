@@ -21,13 +21,14 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
 const (
-	instancesDir = "instances"
-	uppersDir    = "uppers"
-	snapshotsDir = "snapshots"
+	instancesDir = storepath.Instances
+	uppersDir    = storepath.Uppers
+	snapshotsDir = storepath.Snapshots
 
 	metadataFile = "metadata.json"
 	snapshotFile = "snapshot.json"

@@ -18,8 +18,8 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
-// A Remote is a name that has been found in a registry. It is an image.Source
-// and an image.ResumableSource for the blobs of that repository.
+// A Remote is a name that has been found in a registry. It gives the blobs of
+// that repository.
 type Remote struct {
 	// Name is the full name that the user meant, whichever mirror serves it.
 	Name reference.Named
@@ -115,12 +115,15 @@ func firstOf[T any](ctx context.Context, r *Remote, d digest.Digest, get func(*R
 	return result, first
 }
 
-// Blob implements image.Source.
+// Blob implements image.BlobSource.
 func (r *Remote) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 	return r.BlobFrom(ctx, desc, 0)
 }
 
-// BlobFrom implements image.ResumableSource.
+// Source is the repository as the source of an image.
+func (r *Remote) Source() image.Source { return image.Source{BlobSource: r, Resume: r.BlobFrom} }
+
+// BlobFrom opens a blob at an offset.
 func (r *Remote) BlobFrom(ctx context.Context, desc v1.Descriptor, offset int64) (_ io.ReadCloser, err error) {
 	if desc.Size, err = r.Size(ctx, desc); err != nil {
 		return nil, err
@@ -158,12 +161,12 @@ func (r *Remote) Manifest(ctx context.Context, d digest.Digest) (Manifest, error
 
 // Image reads the image for a platform, without its signatures. held, which
 // may be nil, spares requests for the manifests and configs that it has.
-func (r *Remote) Image(ctx context.Context, platform image.Platform, held image.Source) (*image.Image, error) {
+func (r *Remote) Image(ctx context.Context, platform image.Platform, held image.BlobSource) (*image.Image, error) {
 	img, err := image.Select(ctx, metadata{r, held}, []v1.Descriptor{r.Root.Descriptor}, "", platform)
 	if err != nil {
 		return nil, err
 	}
-	img.Source, img.Names, img.Origin = r, []string{r.Name.String()}, Scheme+r.Name.String()
+	img.Source, img.Names, img.Origin = r.Source(), []string{r.Name.String()}, Scheme+r.Name.String()
 	return img, nil
 }
 
@@ -171,7 +174,7 @@ func (r *Remote) Image(ctx context.Context, platform image.Platform, held image.
 // blobs. A Remote cannot be one: a delta holds manifests as blobs.
 type metadata struct {
 	remote *Remote
-	held   image.Source
+	held   image.BlobSource
 }
 
 func (m metadata) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {

@@ -46,7 +46,7 @@ func (r *Repository) Mount(ctx context.Context, d digest.Digest, from reference.
 
 // PutBlob uploads a blob of known size from src, unless the repository has it,
 // and reports whether it did. It counts what it sends towards task, if any.
-func (r *Repository) PutBlob(ctx context.Context, src image.Source, blob v1.Descriptor, task progress.Task) (bool, error) {
+func (r *Repository) PutBlob(ctx context.Context, src image.BlobSource, blob v1.Descriptor, task progress.Task) (bool, error) {
 	if has, err := r.Has(ctx, blob.Digest); has || err != nil {
 		return false, err
 	}

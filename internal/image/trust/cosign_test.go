@@ -76,7 +76,7 @@ func TestSignaturesMadeByCosign(t *testing.T) {
 			if len(r.Signatures) != 2 {
 				t.Fatalf("%d signatures, want one in each format", len(r.Signatures))
 			}
-			img, err := image.New(r.Manifest, r.Config, nil)
+			img, err := image.New(r.Manifest, r.Config, image.Source{})
 			testkit.Check(t, err)
 			for _, signature := range r.Signatures {
 				img.Attachments = []image.Artifact{signature}

@@ -1,7 +1,6 @@
 package bootc
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -35,15 +34,8 @@ func Image(ctx context.Context, r *repo.Repo, rev, scratchDir string) (*image.Im
 		lock.Unlock()
 		return nil, err
 	}
-	img.OnClose(unlocker(lock.Unlock))
+	img.OnClose(image.CloserFunc(lock.Unlock))
 	return img, nil
-}
-
-type unlocker func()
-
-func (u unlocker) Close() error {
-	u()
-	return nil
 }
 
 func export(ctx context.Context, r *repo.Repo, rev, scratchDir string) (*image.Image, error) {
@@ -63,7 +55,7 @@ func export(ctx context.Context, r *repo.Repo, rev, scratchDir string) (*image.I
 	}
 	// The layer is made twice, now for its digest and again when it is read, so
 	// that it takes no space in between.
-	layer, err := describe(ctx, layerSource{t})
+	layer, err := describe(ctx, t)
 	if err != nil {
 		return nil, err
 	}
@@ -71,13 +63,13 @@ func export(ctx context.Context, r *repo.Repo, rev, scratchDir string) (*image.I
 	if err != nil {
 		return nil, err
 	}
-	return image.New(image.NewManifest(config, []v1.Descriptor{layer}, nil), config, layerSource{t})
+	return image.New(image.NewManifest(config, []v1.Descriptor{layer}, nil), config, sourceOf(t))
 }
 
-func describe(ctx context.Context, source layerSource) (v1.Descriptor, error) {
+func describe(ctx context.Context, t *tree.Tree) (v1.Descriptor, error) {
 	task := progress.Start(ctx, "reading commit", 0)
 	defer task.Done()
-	tar, _ := source.Tar(ctx, image.Layer{})
+	tar := image.Pipe(ctx, t.WriteTar)
 	defer tar.Close()
 	digester := digest.SHA256.Digester()
 	size, err := repo.Copy(digester.Hash(), progress.Reader(ctx, task, tar))
@@ -104,24 +96,13 @@ func configOf(sum object.Checksum, commit object.Commit, layer digest.Digest) v1
 	return config
 }
 
-// layerSource has a layer's tar and no blob, so the store keeps no second copy.
-type layerSource struct{ tree *tree.Tree }
-
-func (layerSource) Blob(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-	return nil, image.NoBlob(desc.Digest)
+// sourceOf has a layer's tar and no blob, so the store keeps no second copy.
+func sourceOf(t *tree.Tree) image.Source {
+	return image.Source{
+		BlobSource: image.Blobs{},
+		Tar: func(ctx context.Context, _ image.Layer) (io.ReadCloser, error) {
+			return image.Pipe(ctx, t.WriteTar), nil
+		},
+		Tree: func(context.Context, *image.Image) (*tree.Tree, error) { return t, nil },
+	}
 }
-
-func (s layerSource) Tar(ctx context.Context, _ image.Layer) (io.ReadCloser, error) {
-	r, w := io.Pipe()
-	go func() {
-		buffered := bufio.NewWriterSize(w, 256<<10)
-		err := s.tree.WriteTar(ctx, buffered)
-		if err == nil {
-			err = buffered.Flush()
-		}
-		w.CloseWithError(err)
-	}()
-	return r, nil
-}
-
-func (s layerSource) Tree(context.Context, *image.Image) (*tree.Tree, error) { return s.tree, nil }

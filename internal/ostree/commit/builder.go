@@ -99,7 +99,7 @@ func BuildTree(ctx context.Context, sink Sink, modifier Modifier, sources ...Sou
 		}
 	}
 	if b.root.attrs == nil {
-		return object.Dir{}, errors.New("nothing describes the root directory; for a tar, use --tar-autocreate-parents")
+		return object.Dir{}, ErrNoRoot
 	}
 	return b.write(b.root)
 }
@@ -127,7 +127,8 @@ func (b *builder) lookup(p string) *node {
 	return n
 }
 
-var errNoParent = errors.New("its directory is missing")
+// ErrNoParent says that a tar has an entry without the directory that holds it.
+var ErrNoParent = errors.New("its directory is missing")
 
 // place puts n at p and returns what is there afterwards, which for a directory
 // that exists is the old node.
@@ -140,7 +141,7 @@ func (b *builder) place(p string, n *node) (*node, error) {
 	case old != nil && old.children != nil:
 		return old, nil
 	case parent == nil || parent.children == nil:
-		return nil, errNoParent
+		return nil, ErrNoParent
 	case n.children != nil && strings.Count(p, "/") > object.MaxDepth:
 		return nil, repo.ErrTooDeep
 	}
@@ -220,3 +221,6 @@ func (d Dry) CloneFile(ctx context.Context, h object.Header, src *os.File) (obje
 func (Dry) WriteMetadata(_ object.Type, data []byte) (object.Checksum, error) {
 	return object.Sum(data), nil
 }
+
+// ErrNoRoot says that no tree gives the root directory its owner and mode.
+var ErrNoRoot = errors.New("nothing describes the root directory")

@@ -62,7 +62,7 @@ func (b *builder) addRealDir(ctx context.Context, onDisk, p string) error {
 		case e.IsDir():
 			err = b.addRealDir(ctx, childOnDisk, child)
 		case e.Type()&^fs.ModeSymlink != 0:
-			err = at(childOnDisk, errors.New(inode.ErrSpecial.Error()+"; leave it out with --skip-list"))
+			err = at(childOnDisk, ErrSpecialFile)
 		default:
 			err = at(childOnDisk, b.addFile(ctx, child, childOnDisk, func() (object.Checksum, error) {
 				h, f, err := b.open(childOnDisk)
@@ -79,3 +79,6 @@ func (b *builder) addRealDir(ctx context.Context, onDisk, p string) error {
 	}
 	return nil
 }
+
+// ErrSpecialFile says that a directory to commit holds a device, FIFO or socket.
+var ErrSpecialFile = errors.New(inode.ErrSpecial.Error())

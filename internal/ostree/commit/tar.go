@@ -42,10 +42,7 @@ func FromTar(r io.Reader, makeParents bool) Source {
 			if err != nil {
 				return fmt.Errorf("read tar: %w", err)
 			}
-			if err = b.addTarEntry(ctx, h, scanner, makeParents); errors.Is(err, errNoParent) {
-				err = fmt.Errorf("%w; use --tar-autocreate-parents", err)
-			}
-			if err != nil {
+			if err := b.addTarEntry(ctx, h, scanner, makeParents); err != nil {
 				return at(h.Name, err)
 			}
 		}

@@ -85,7 +85,10 @@ func run(ctx context.Context, homedir string, input []byte, args ...string) ([]b
 		return nil, errors.New(strings.ReplaceAll(strings.TrimSpace(string(exit.Stderr)), "\n", "; "))
 	}
 	if errors.Is(err, exec.ErrNotFound) {
-		return nil, errors.New("gpg is not installed; install it, or give an exported key with --gpg-sign-file")
+		return nil, ErrNoGPG
 	}
 	return out, errors.Join(ctx.Err(), err)
 }
+
+// ErrNoGPG says that a key in gpg's keyring cannot be used.
+var ErrNoGPG = errors.New("gpg is not installed")

@@ -227,7 +227,7 @@ func (r *Repo) CreateRef(ctx context.Context, name, rev string, force bool) (b B
 		return b, err
 	}
 	if current, _ := r.ReadRef(b.Ref); !current.IsZero() && !force {
-		return b, fmt.Errorf("create ref %s: it exists; use --force to move it", b.Ref)
+		return b, fmt.Errorf("create ref %s: %w", b.Ref, ErrRefExists)
 	}
 	return b, r.SetRef(ctx, b.Ref, b.Commit)
 }
@@ -255,3 +255,6 @@ func (r *Repo) DeleteRefs(doomed func(Ref) bool) ([]Ref, error) {
 	}
 	return deleted, nil
 }
+
+// ErrRefExists says that a ref to be created is there already.
+var ErrRefExists = errors.New("it exists")

@@ -120,7 +120,7 @@ func (r *Repo) AddRemote(ctx context.Context, add NewRemote) error {
 		if _, err := r.Remote(add.Name); err == nil && add.Keep {
 			return nil
 		} else if err == nil && !add.Replace {
-			return errors.New("it exists; use --force to replace it")
+			return ErrRemoteExists
 		}
 		config.RemoveGroup(group)
 		config.Set(group, "url", add.URL)
@@ -235,3 +235,6 @@ func (r *Repo) Keyring(rem Remote) (*gpg.Keyring, error) {
 	}
 	return &ring, nil
 }
+
+// ErrRemoteExists says that a remote to be added is there already.
+var ErrRemoteExists = errors.New("it exists")

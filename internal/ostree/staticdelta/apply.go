@@ -147,7 +147,7 @@ func (s *Superblock) applyWhole(ctx context.Context, r *repo.Repo, fetch Fetcher
 		return fmt.Errorf("it needs commit %s, which %s does not have", from, r.Dir())
 	}
 	if slices.ContainsFunc(s.Fallbacks, func(f Fallback) bool { return !r.Has(f.Name) }) {
-		return errors.New("it leaves large files to be pulled; generate it with --min-fallback-size=0")
+		return ErrFallbacks
 	}
 	if err := s.ApplyParts(ctx, txn, fetch); err != nil {
 		return err
@@ -161,3 +161,6 @@ func (s *Superblock) applyWhole(ctx context.Context, r *repo.Repo, fetch Fetcher
 	txn.SetDetached(s.ID.To, s.Detached)
 	return txn.Commit(ctx)
 }
+
+// ErrFallbacks says that a delta cannot be applied offline.
+var ErrFallbacks = errors.New("it leaves large files to be pulled")

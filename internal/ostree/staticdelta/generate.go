@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -163,7 +164,7 @@ func (g *generator) write(ctx context.Context, s *Superblock, parts [][]*item) (
 func (g *generator) publish(s *Superblock, files []*disk.Pending) (Result, error) {
 	data, err := s.Encode()
 	if err == nil && len(data) > MaxSuperblock {
-		err = fmt.Errorf("the superblock is over the limit of %d bytes; do without --inline", MaxSuperblock)
+		err = fmt.Errorf("%w of %d bytes", ErrTooLargeInline, MaxSuperblock)
 	}
 	result := Result{s.ID, int64(len(data)), len(s.Parts), len(s.Fallbacks)}
 	if err == nil && !g.Inline {
@@ -178,3 +179,6 @@ func (g *generator) publish(s *Superblock, files []*disk.Pending) (Result, error
 	}
 	return result, disk.WriteFile(g.Filename, data, 0o644)
 }
+
+// ErrTooLargeInline says that the parts do not fit into the superblock.
+var ErrTooLargeInline = errors.New("the superblock is over the limit")

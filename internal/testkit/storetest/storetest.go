@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/tree"
@@ -28,7 +29,7 @@ func Add(t testing.TB, s *store.Store, entries ...testkit.Entry) *view.Image {
 	built := testkit.Image{Layers: [][]byte{testkit.Tar(entries...)}}.Build()
 	source, err := image.Load(t.Context(), image.Blobs(built.Blobs), built.Descriptor)
 	testkit.Check(t, err)
-	added, err := s.Add(t.Context(), source, store.AddOptions{})
+	added, err := s.Add(t.Context(), trust.BuiltHere(source), store.AddOptions{})
 	testkit.Check(t, err)
 	img, err := s.Load(t.Context(), added.Record)
 	testkit.Check(t, err)

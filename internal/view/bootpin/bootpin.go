@@ -17,6 +17,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view"
 )
 
@@ -65,7 +66,7 @@ func (f Finder) Pins(ctx context.Context) (pins []store.Pin, err error) {
 type entry struct{ boot, path string }
 
 func (f Finder) entries() (entries []entry, err error) {
-	boots := []string{f.Store.Path("boot")}
+	boots := []string{f.Store.Path(storepath.Boot)}
 	if f.Boot != "" && filepath.Clean(f.Boot) != boots[0] {
 		boots = append(boots, f.Boot)
 	}
@@ -143,7 +144,7 @@ var deploymentName = regexp.MustCompile(`^([0-9a-f]{64})\.[0-9]+$`)
 // deployedCommit follows an ostree= argument to its commit. The store is the
 // sysroot; if nothing was ever deployed there, the entry is another system's.
 func (f Finder) deployedCommit(link string) (string, error) {
-	if _, err := os.Stat(f.Store.Path("ostree", "deploy")); errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(f.Store.Path(storepath.OSTree, "deploy")); errors.Is(err, fs.ErrNotExist) {
 		return "", nil
 	}
 	sysroot, err := os.OpenRoot(f.Store.Dir())

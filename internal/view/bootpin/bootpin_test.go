@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/view"
@@ -33,7 +34,7 @@ func newFinder(t *testing.T) (f Finder, id string) {
 	built := testkit.Image{}.Build()
 	img, err := image.Load(t.Context(), image.Blobs(built.Blobs), built.Descriptor)
 	testkit.Check(t, err)
-	_, err = s.Add(t.Context(), img, store.AddOptions{})
+	_, err = s.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{})
 	testkit.Check(t, err)
 	return Finder{Store: s, Boot: t.TempDir(), Open: func(view.Name) (view.View, error) { return byDigest{}, nil }}, img.Digest().Encoded()
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 )
@@ -63,7 +64,7 @@ func TestLinksFindStandIns(t *testing.T) {
 	testkit.Check(t, err)
 	defer s.Close()
 	add := func(content string, names ...string) store.Record {
-		added, err := s.Add(t.Context(), load(t, testkit.File("f", content)), store.AddOptions{Names: names})
+		added, err := s.Add(t.Context(), trust.BuiltHere(load(t, testkit.File("f", content))), store.AddOptions{Names: names})
 		testkit.Check(t, err)
 		return added.Record
 	}

@@ -15,11 +15,12 @@ import (
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // recordsDir has a file for each host image that binds any.
 const (
-	recordsDir    = "state/bound"
+	recordsDir    = storepath.State + "/bound"
 	recordVersion = 1
 )
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -33,7 +34,7 @@ func TestRepairRebuildsViewsAndRefetchesOnlyDamagedLayers(t *testing.T) {
 	registry, open := registrytest.Serve(t, registrytest.InMemory()), plainHTTP
 	built := testkit.Image{Layers: [][]byte{data(1, 9000), data(2, 300_000)}}.Build()
 	name := registry.PutImage(t, "os", "1", built)
-	m.ok(must(m.Pull(m.ctx, name, engine.PullOptions{OpenOptions: open})))
+	m.ok(must(m.Pull(m.ctx, image.ParseRef(name), engine.PullOptions{OpenOptions: open})))
 	m.load("bystander", data(1, 9000))
 
 	repair := func(kind string, onlyOne bool) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
 	"github.com/sheaf/sheaf/internal/view"
@@ -125,7 +126,7 @@ func TestBoundImagesLiveAsLongAsTheirHost(t *testing.T) {
 	unit := testkit.Tar(testkit.File("units/app.container", "[Container]\nImage="+app), testkit.Symlink(bound.Dir+"/app.container", "/units/app.container"))
 	host := registry.PutImage(t, "host", "1", testkit.Image{Layers: [][]byte{base, unit}}.Build())
 	pull := func() error {
-		return must(m.Pull(m.ctx, host, engine.PullOptions{OpenOptions: plainHTTP}))
+		return must(m.Pull(m.ctx, image.ParseRef(host), engine.PullOptions{OpenOptions: plainHTTP}))
 	}
 	testkit.WantError(t, pull(), "is stored, but an image that it binds is not", app)
 	built := testkit.Image{Layers: [][]byte{base, data(2, 9000)}}.Build()
@@ -136,7 +137,7 @@ func TestBoundImagesLiveAsLongAsTheirHost(t *testing.T) {
 	}
 	m.wantPodmanNames(host, app)
 	m.prune(engine.PruneOptions{}, 0)
-	if d, err := m.Inspect(m.ctx, string(built.Descriptor.Digest), engine.OpenOptions{}); err != nil || !slices.Equal(d.PinnedBy, []string{"host image " + host}) {
+	if d, err := m.Inspect(m.ctx, image.ParseRef(string(built.Descriptor.Digest)), engine.OpenOptions{}); err != nil || !slices.Equal(d.PinnedBy, []string{"host image " + host}) {
 		t.Errorf("the bound image is pinned by %q, %v", d.PinnedBy, err)
 	}
 

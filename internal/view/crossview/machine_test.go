@@ -14,6 +14,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -71,7 +72,7 @@ func (m *machine) path(parts ...string) string {
 func (m *machine) load(name string, layers ...[]byte) engine.Added {
 	m.Helper()
 	archive := testkit.Image{Name: name, Layers: layers}.Build().WriteArchive(m, m.TempDir()+"/image.tar")
-	added, err := m.Load(m.ctx, archive, engine.OpenOptions{}, engine.AddOptions{})
+	added, err := m.Load(m.ctx, image.ParseRef(archive), engine.OpenOptions{}, engine.AddOptions{})
 	m.ok(err)
 	return added
 }

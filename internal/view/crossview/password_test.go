@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
 	"github.com/sheaf/sheaf/internal/view/bound"
@@ -26,18 +27,18 @@ func TestAPasswordStaysWithItsRegistry(t *testing.T) {
 	other.Inject(registrytest.BasicLogin())
 	opts := engine.PullOptions{OpenOptions: plainHTTP}
 	opts.Registry.Credentials = registrytest.User + ":" + registrytest.Password
-	testkit.WantError(t, must(m.Pull(m.ctx, host, opts)), "an image that it binds", far)
+	testkit.WantError(t, must(m.Pull(m.ctx, image.ParseRef(host), opts)), "an image that it binds", far)
 	if images, err := m.List(m.ctx); err != nil || len(images) != 2 {
 		t.Fatalf("the store has %+v, %v; want the host and the image beside it", images, err)
 	}
 
 	other.Inject()
-	m.ok(must(m.Pull(m.ctx, host, opts)))
+	m.ok(must(m.Pull(m.ctx, image.ParseRef(host), opts)))
 	other.Inject(registrytest.BasicLogin())
 	m.ok(os.Remove(m.largest("composefs/objects")))
 	if checked, err := m.Fsck(m.ctx, true, opts.OpenOptions); err != nil || len(checked.Problems) == 0 {
 		t.Errorf("the repair logged in to the other registry: %+v, %v", checked, err)
 	}
-	m.ok(must(m.Pull(m.ctx, far, opts)))
-	testkit.WantError(t, must(m.Fsck(m.ctx, true, opts.OpenOptions)), "--authfile")
+	m.ok(must(m.Pull(m.ctx, image.ParseRef(far), opts)))
+	testkit.WantError(t, must(m.Fsck(m.ctx, true, opts.OpenOptions)), engine.ErrWhoseLogin.Error())
 }

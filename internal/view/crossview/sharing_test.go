@@ -10,7 +10,10 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/view"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 )
 
@@ -28,7 +31,7 @@ func TestEveryViewShowsTheSameTreeFromOneCopy(t *testing.T) {
 
 			before, opts := m.used(), everyView
 			if opts.AllowCopy = kind == "ext4"; opts.AllowCopy {
-				testkit.WantError(t, must(m.Unify(m.ctx, everyView)), "no reflinks on this filesystem", "--allow-copy")
+				testkit.WantError(t, must(m.Unify(m.ctx, everyView)), "no reflinks on this filesystem", view.ErrWouldCopy.Error())
 				m.wantUnmarked()
 			}
 			m.ok(must(m.Unify(m.ctx, opts)))
@@ -157,7 +160,7 @@ func TestWhatBuildahBuildsIsNotCopied(t *testing.T) {
 	testkit.Run(t, "buildah", "commit", "--rm", container, "derived")
 
 	before := m.used()
-	pulled, err := m.Pull(m.ctx, "containers-storage:derived", engine.PullOptions{})
+	pulled, err := m.Pull(m.ctx, image.ParseRef("containers-storage:derived"), engine.PullOptions{})
 	m.ok(err)
 	if grown := m.used() - before; grown > big/4 || pulled.NewLayers != 1 {
 		t.Errorf("%d new layers took %d bytes", pulled.NewLayers, grown)
@@ -174,16 +177,16 @@ func TestDeltasWorkWithinPodmansStorage(t *testing.T) {
 	}
 	m.ok(must(m.Unify(m.ctx, engine.UnifyOptions{})))
 	inView, delta := "containers-storage:["+m.path("containers")+"]", t.TempDir()+"/update.delta"
-	m.ok(must(m.CreateDelta(m.ctx, inView+"os:1", inView+"os:2", delta, engine.CreateDeltaOptions{})))
+	m.ok(must(m.CreateDelta(m.ctx, image.ParseRef(inView+"os:1"), image.ParseRef(inView+"os:2"), image.ParseRef(delta), engine.CreateDeltaOptions{})))
 
-	use := engine.UseDeltaOptions{Base: engine.BaseOptions{Kind: engine.FromContainerStorage, Location: m.podman.Root}}
+	use := engine.UseDeltaOptions{Base: resolve.BaseOptions{Kind: resolve.FromContainerStorage, Location: m.podman.Root}}
 	old := t.TempDir() + "/old.tar"
 	m.podman.Run("images")
-	testkit.WantError(t, must(m.ImportDelta(m.ctx, delta, nil, use)), "has no image")
-	m.ok(must(m.Save(m.ctx, "os:1", old, engine.OpenOptions{})))
+	testkit.WantError(t, must(m.ImportDelta(m.ctx, image.ParseRef(delta), nil, use)), "has no image")
+	m.ok(must(m.Save(m.ctx, image.ParseRef("os:1"), image.ParseRef(old), engine.OpenOptions{})))
 	m.podman.Run("load", "-i", old)
-	m.ok(must(m.ApplyDelta(m.ctx, delta, t.TempDir()+"/new.tar", true, use)))
-	m.ok(must(m.ImportDelta(m.ctx, delta, []string{"updated"}, use)))
+	m.ok(must(m.ApplyDelta(m.ctx, image.ParseRef(delta), image.ParseRef(t.TempDir()+"/new.tar"), true, use)))
+	m.ok(must(m.ImportDelta(m.ctx, image.ParseRef(delta), []string{"updated"}, use)))
 	if got := m.podman.Exec("updated", "/bin/cat", "/text"); !strings.HasSuffix(got, "the end") {
 		t.Errorf("the updated image has %d bytes of text", len(got))
 	}

@@ -13,11 +13,12 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
 const (
-	disksDir = "disks"
+	disksDir = storepath.Disks
 	// suffix holds the version of the layout. A VM's changes refer to the inodes
 	// of its lower disk, so the bytes under one version never change.
 	suffix = ".v1.erofs"

@@ -7,6 +7,7 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
+	"github.com/sheaf/sheaf/internal/pool"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/view"
 )
@@ -98,7 +99,7 @@ func collect(ctx context.Context, r *repo.Repo) error {
 			continue
 		}
 		if _, err = r.Prune(ctx, repo.PruneOptions{Expendable: isOurs}); repo.IsDamage(err) {
-			progress.Warnf(ctx, "ostree view: %v; run sheaf fsck --repair", err)
+			progress.Warnf(ctx, "ostree view: %v: %v", err, pool.ErrDamaged)
 			return nil
 		}
 		return err

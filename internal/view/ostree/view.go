@@ -22,6 +22,7 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view"
 )
 
@@ -50,7 +51,7 @@ var (
 
 // New returns the view of the store in storeDir.
 func New(storeDir string) *View {
-	return &View{Reserve: disk.DefaultReserve, dir: filepath.Join(storeDir, "ostree", "repo")}
+	return &View{Reserve: disk.DefaultReserve, dir: filepath.Join(storeDir, storepath.OSTree, "repo")}
 }
 
 // Dir implements view.View.

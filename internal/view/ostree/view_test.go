@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
 	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/object"
@@ -60,7 +61,7 @@ func (f fixture) load(entries []testkit.Entry, names ...string) *view.Image {
 	built := testkit.Image{Layers: [][]byte{testkit.Tar(entries...)}}.Build()
 	img, err := image.Load(f.Context(), image.Blobs(built.Blobs), built.Descriptor)
 	testkit.Check(f, err)
-	_, err = f.store.Add(f.Context(), img, store.AddOptions{})
+	_, err = f.store.Add(f.Context(), trust.BuiltHere(img), store.AddOptions{})
 	testkit.Check(f, err)
 	img.Names = names
 	return &view.Image{Image: img, Tree: func() (*tree.Tree, error) { return f.store.Tree(f.Context(), img) }}

@@ -18,7 +18,7 @@ import (
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
-// Tree implements image.TreeSource, with bodies that are podman's own files.
+// Tree merges the layers, with bodies that are podman's own files.
 // They have been verified, since each layer is replayed from them on the way.
 func (s *source) Tree(ctx context.Context, img *image.Image) (*tree.Tree, error) {
 	entries := map[digest.Digest][]tree.Entry{}
@@ -73,7 +73,7 @@ type layerFile struct {
 func (f layerFile) Size() int64              { return f.size }
 func (f layerFile) Open() (tree.File, error) { return f.source.LayerFile(f.layer, f.path) }
 
-// LayerFile implements image.FileSource. It opens nothing but a regular file
+// LayerFile opens nothing but a regular file
 // inside the layer, whatever links and devices the image has.
 func (s *source) LayerFile(layer image.Layer, path string) (*os.File, error) {
 	dir, err := os.Open(s.layers[layer.DiffID].dir)

@@ -26,12 +26,19 @@ func CanWrite() error {
 	case !Built:
 		return ErrNotBuilt
 	case os.Geteuid() != 0:
-		return fmt.Errorf("%w, since containers-storage keeps real file owners: %s", fs.ErrPermission, rootlessHint)
+		return fmt.Errorf("%w, since containers-storage keeps real file owners and %w", fs.ErrPermission, ErrNotRoot)
 	}
 	return nil
 }
 
-const rootlessHint = "run as root, or for rootless podman as `podman unshare sheaf --store DIR ...`"
+// ErrNotRoot says that containers-storage cannot be used outside its user namespace.
+var ErrNotRoot = errors.New("this is not root")
+
+// NoIDMapsVariable should be "yes" in the environment of a program that uses this
+// package. That spares the library's probe for ID-mapped mounts, which sheaf has
+// no use for. The probe's child shares our open files and, if we die before it
+// has asked to die with us, sleeps for ever with the store's locks held.
+const NoIDMapsVariable = "_CONTAINERS_OVERLAY_DISABLE_IDMAP"
 
 // Location says where a containers-storage is. The zero value is podman's own,
 // as its storage.conf has it.

@@ -13,12 +13,8 @@ import (
 )
 
 // The overlay driver probes the kernel with trial mounts, and for ID-mapped ones
-// with a forked child. This file sees to it that none of that outlives a kill.
-
-// noIDMaps spares the probe for ID-mapped mounts, which sheaf has no use for. Its
-// child shares our open files and, if we die before it has asked to die with
-// us, sleeps for ever with the store's locks held.
-func noIDMaps() error { return os.Setenv("_CONTAINERS_OVERLAY_DISABLE_IDMAP", "yes") }
+// with a forked child. This file, and NoIDMapsVariable, see to it that none of
+// that outlives a kill.
 
 // withOwnMounts runs fn on a thread whose new mounts nobody else sees, and which
 // end with it. Where we may not have such a thread, we may not mount either.

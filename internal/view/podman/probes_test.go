@@ -34,6 +34,7 @@ func TestOwnMountsAreNotSeen(t *testing.T) {
 }
 
 func TestProbesLeaveNothing(t *testing.T) {
+	t.Setenv(NoIDMapsVariable, "yes")
 	f := newFixture(t, t.TempDir())
 	img := f.image("os", testkit.Tar(testkit.File("a", "b")))
 	f.show(img)

@@ -44,6 +44,12 @@ func OpenImage(ctx context.Context, loc Location, name string) (*image.Image, er
 	return img, nil
 }
 
+// Root returns the directory that a location stands for.
+func Root(loc Location) (string, error) {
+	opts, err := options(loc)
+	return opts.GraphRoot, err
+}
+
 // OpenByID opens the image that has this config digest.
 func OpenByID(ctx context.Context, loc Location, id digest.Digest) (*image.Image, error) {
 	return OpenImage(ctx, loc, "@"+id.Encoded())
@@ -71,7 +77,7 @@ func (s *session) load(ctx context.Context, name string) (*image.Image, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read config: %w", err)
 	}
-	img, err := image.New(rawManifest, rawConfig, src)
+	img, err := image.New(rawManifest, rawConfig, image.Source{BlobSource: src, Tar: src.Tar, File: src.LayerFile, Tree: src.Tree})
 	if err != nil {
 		return nil, err
 	}
@@ -155,7 +161,7 @@ func (s *source) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, e
 // emptyTar is the layer of an instruction that changes no file.
 var emptyTar = make([]byte, 1024)
 
-// Tar implements image.TarSource.
+// Tar replays a layer from podman's files.
 func (s *source) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, error) {
 	stored, ok := s.layers[layer.DiffID]
 	if !ok {

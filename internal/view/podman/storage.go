@@ -13,13 +13,11 @@ import (
 	"strings"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 	"go.podman.io/storage"
 	"go.podman.io/storage/pkg/unshare"
 	"go.podman.io/storage/types"
 
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/view/podman/layerdir"
 )
 
@@ -42,7 +40,6 @@ func open(ctx context.Context, loc Location) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	logrus.SetOutput(libraryLog(func(line string) { progress.Debugf(ctx, "containers-storage: %s", line) }))
 	for i, option := range opts.GraphDriverOptions {
 		// The library knows a lock by its path, and refuses to have one path both
 		// read-only and writable in a process. An additional store may well be our
@@ -63,19 +60,11 @@ func open(ctx context.Context, loc Location) (*session, error) {
 	}
 	if s.Store, err = await(ctx, opts.GraphRoot, func() (storage.Store, error) { return getStore(opts) }); err != nil {
 		if os.Geteuid() != 0 {
-			err = fmt.Errorf("%w; %s", err, rootlessHint)
+			err = fmt.Errorf("%w (%w)", err, ErrNotRoot)
 		}
 		return nil, errors.Join(fmt.Errorf("open containers-storage %s: %w", opts.GraphRoot, err), s.Close())
 	}
 	return s, nil
-}
-
-// libraryLog takes the library's remarks, which are not meant for our users.
-type libraryLog func(line string)
-
-func (log libraryLog) Write(p []byte) (int, error) {
-	log(strings.TrimSpace(string(p)))
-	return len(p), nil
 }
 
 // additionalStore returns the directory in a driver option that names one.
@@ -92,7 +81,7 @@ func getStore(opts types.StoreOptions) (store storage.Store, err error) {
 	}
 	if opts.GraphDriverName != overlayDriver {
 		get()
-	} else if err = cmp.Or(noIDMaps(), removeEmptyLinks(opts.GraphRoot)); err == nil {
+	} else if err = removeEmptyLinks(opts.GraphRoot); err == nil {
 		withOwnMounts(get)
 	}
 	if err != nil {

@@ -17,6 +17,9 @@ const Built = false
 // OpenImage fails with ErrNotBuilt.
 func OpenImage(context.Context, Location, string) (*image.Image, error) { return nil, ErrNotBuilt }
 
+// Root fails with ErrNotBuilt.
+func Root(Location) (string, error) { return "", ErrNotBuilt }
+
 // OpenByID fails with ErrNotBuilt.
 func OpenByID(context.Context, Location, digest.Digest) (*image.Image, error) {
 	return nil, ErrNotBuilt

@@ -15,6 +15,7 @@ import (
 	"go.podman.io/storage/pkg/lockfile"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/view"
@@ -73,7 +74,7 @@ func inMemory(t *testing.T, spec testkit.Image) *image.Image {
 }
 
 func (f *fixture) pull(name string, img *image.Image) (*view.Image, store.Added) {
-	added, err := f.store.Add(f.Context(), img, store.AddOptions{Names: []string{name}})
+	added, err := f.store.Add(f.Context(), trust.BuiltHere(img), store.AddOptions{Names: []string{name}})
 	testkit.Check(f, err)
 	stored, err := f.store.Image(f.Context(), name)
 	testkit.Check(f, err)
@@ -264,7 +265,7 @@ func TestImportAndOpen(t *testing.T) {
 		testkit.Check(t, err)
 		data, err := io.ReadAll(tar)
 		testkit.Check(t, errors.Join(err, tar.Close()))
-		if _, err := got.Source.(image.FileSource).LayerFile(got.Layers[0], "bin/busybox"); err == nil {
+		if _, err := got.Source.File(got.Layers[0], "bin/busybox"); err == nil {
 			t.Error("a donor was opened through a link")
 		}
 		if testkit.Check(t, got.Close()); got.Digest() != img.Digest() || !slices.Equal(data, layers[1]) {

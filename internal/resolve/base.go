@@ -1,4 +1,4 @@
-package engine
+package resolve
 
 import (
 	"context"
@@ -8,13 +8,13 @@ import (
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
-// BaseKind is a kind of place where a delta's old image may be. Its value is
-// the name of the flag that chooses it.
+// BaseKind is a kind of place where a delta's old image may be.
 type BaseKind string
 
 // The kinds.
@@ -32,27 +32,35 @@ type BaseOptions struct {
 	Location string
 }
 
+// ErrOldImageNotStored says that a delta's old image was sought in the store in vain.
+var ErrOldImageNotStored = errors.New("is not in the store")
+
 // systemOSTreeRepo is where a bootc host has its installed images.
 const systemOSTreeRepo = "/ostree/repo"
 
-// openBase opens what d applies to. If that is not needed, it need not be found.
-func (e *Engine) openBase(ctx context.Context, d *delta.Delta, where BaseOptions, needed bool, opts OpenOptions) (base delta.Base, err error) {
+// OpenBase opens what d applies to. If that is not needed, it need not be found.
+func (r *Resolver) OpenBase(ctx context.Context, d *delta.Delta, where BaseOptions, needed bool) (base delta.Base, err error) {
 	switch where.Kind {
 	case FromImage:
-		opts.Platform = d.Platform()
-		base.Image, err = e.OpenImage(ctx, where.Location, opts)
-		return base, err
+		// The key is for the new image. The old one only lends its bytes.
+		old := *r
+		old.Platform, old.VerifyKey = d.Platform(), ""
+		o, err := old.Read(ctx, image.ParseRef(where.Location), StoreOrFile)
+		if err != nil {
+			return base, err
+		}
+		return delta.Base{Image: o.Image}, nil
 	case FromDirectory:
 		base, err = delta.DirectoryBase(where.Location)
 	case FromOSTreeRepo:
-		base, err = e.openOSTreeBase(ctx, where.Location, d.SourceID)
+		base, err = r.openOSTreeBase(ctx, where.Location, d.SourceID)
 	case FromContainerStorage:
 		if d.SourceID == "" {
-			return base, errors.New("the delta does not state the ID of its old image; name that with --from containers-storage:NAME")
+			return base, fmt.Errorf("the delta does not state the ID of its old image, which so %w", delta.ErrNoOldImage)
 		}
 		base.Image, err = podman.OpenByID(ctx, podman.Location{Root: where.Location}, d.SourceID)
 	default:
-		return e.findBase(ctx, d, needed)
+		return r.findBase(ctx, d, needed)
 	}
 	if err != nil {
 		return base, fmt.Errorf("look for %s in %s: %w", d.NeededImage(), where.Location, err)
@@ -60,8 +68,8 @@ func (e *Engine) openBase(ctx context.Context, d *delta.Delta, where BaseOptions
 	return base, nil
 }
 
-func (e *Engine) findBase(ctx context.Context, d *delta.Delta, needed bool) (delta.Base, error) {
-	st, err := e.ExistingStore(ctx)
+func (r *Resolver) findBase(ctx context.Context, d *delta.Delta, needed bool) (delta.Base, error) {
+	st, err := r.Store(ctx)
 	if errors.Is(err, os.ErrPermission) {
 		progress.Debugf(ctx, "not looking in the store: %v", err)
 	} else if err != nil {
@@ -86,11 +94,11 @@ func (e *Engine) findBase(ctx context.Context, d *delta.Delta, needed bool) (del
 		return delta.Base{}, nil
 	}
 	if _, err := os.Stat(systemOSTreeRepo); err == nil {
-		base, err := e.openBase(ctx, d, BaseOptions{FromOSTreeRepo, systemOSTreeRepo}, true, OpenOptions{})
+		base, err := r.OpenBase(ctx, d, BaseOptions{FromOSTreeRepo, systemOSTreeRepo}, true)
 		if err != nil {
 			err = fmt.Errorf("%w; nor is it in the store", err)
 		}
 		return base, err
 	}
-	return delta.Base{}, fmt.Errorf("it needs %s, which is not in the store; pull or load that first, or name it with --from", d.NeededImage())
+	return delta.Base{}, fmt.Errorf("it needs %s, which %w", d.NeededImage(), ErrOldImageNotStored)
 }

@@ -1,4 +1,4 @@
-package store
+package download
 
 import (
 	"io"
@@ -25,19 +25,19 @@ type Partial struct {
 }
 
 // PartialSize is how many bytes earlier runs have left under key.
-func (s *Store) PartialSize(key digest.Digest) int64 {
-	return s.Downloaded(v1.Descriptor{Digest: key, Size: image.UnknownSize})
+func (d Dir) PartialSize(key digest.Digest) int64 {
+	return d.Held(v1.Descriptor{Digest: key, Size: image.UnknownSize})
 }
 
 // OpenPartial opens the pieces kept under key, which the caller must have to
-// itself. They stay until DropDownload or a prune.
-func (s *Store) OpenPartial(key digest.Digest) (*Partial, error) {
-	held := s.PartialSize(key)
-	f, err := disk.OpenFile(s.downloadPath(key), os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o644)
+// itself. They stay until Drop.
+func (d Dir) OpenPartial(key digest.Digest) (*Partial, error) {
+	held := d.PartialSize(key)
+	f, err := disk.OpenFile(d.File(key), os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return nil, err
 	}
-	return &Partial{file: f, out: s.scratch.Guard().Writer(f), held: held}, nil
+	return &Partial{file: f, out: d.Scratch.Guard().Writer(f), held: held}, nil
 }
 
 // Next returns the next piece. For what is not on disk it calls fetch, with

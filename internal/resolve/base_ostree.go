@@ -1,4 +1,4 @@
-package engine
+package resolve
 
 import (
 	"context"
@@ -19,31 +19,30 @@ type ostreeFiles struct {
 	open func(path string) (*repo.Random, error)
 }
 
-func (e *Engine) openOSTreeBase(ctx context.Context, dir string, id digest.Digest) (base delta.Base, err error) {
-	r, err := e.OSTreeRepo(dir)
+func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, id digest.Digest) (base delta.Base, err error) {
+	source, err := OSTreeRepo(dir, r.Scratch)
 	if err != nil {
 		return base, err
 	}
-	lock, err := r.LockForReading(ctx)
+	lock, err := source.LockForReading(ctx)
 	if err != nil {
 		return base, err
 	}
 	var files bootc.Files
-	commit, err := bootc.FindImage(r, id)
+	commit, err := bootc.FindImage(source, id)
 	if err == nil {
-		files, err = bootc.ListFiles(ctx, r, commit.Root)
+		files, err = bootc.ListFiles(ctx, source, commit.Root)
 	}
 	if err != nil {
 		lock.Unlock()
 		return base, err
 	}
-	scratch := e.Scratch(ctx, "").Dir
 	return delta.Base{Files: ostreeFiles{lock, func(path string) (*repo.Random, error) {
 		sum, err := files.Find(path)
 		if err != nil {
 			return nil, err
 		}
-		return r.OpenRandom(ctx, sum, scratch)
+		return source.OpenRandom(ctx, sum, r.Scratch.Dir)
 	}}}, nil
 }
 
