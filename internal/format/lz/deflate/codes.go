@@ -18,6 +18,7 @@ const (
 	minMatch     = 3
 	maxMatch     = 258
 	maxDistance  = 32 << 10
+	maxStored    = 1<<16 - 1
 )
 
 // Lengths and distances share a scheme: after 2<<k exact values, 1<<k symbols

@@ -178,13 +178,15 @@ func copyBits(w *lz.BitWriter, in lz.BitReader, end int) {
 	}
 }
 
-// frame records h, which was read from in up to end, in its shortest style.
-func (h *header) frame(out *lz.Builder, in lz.BitReader, end int, histogram *alphabets) {
+// flawless is the length of a style and four empty lists of corrections.
+const flawless = 5
+
+// framing describes h, which was read from in up to end, in its shortest style.
+func (h *header) framing(in lz.BitReader, end int, histogram *alphabets) []byte {
 	var original lz.BitWriter
 	copyBits(&original, in, end)
 	want := original.Align(0)
 	best := append([]byte{byte(styleVerbatim)}, want...)
-	const flawless = 5 // a style and four empty lists of corrections
 	for s := styleZlib; s < styleVerbatim && len(best) > flawless; s++ {
 		var w lz.BitWriter
 		var trial lz.Builder
@@ -197,10 +199,10 @@ func (h *header) frame(out *lz.Builder, in lz.BitReader, end int, histogram *alp
 			best = trial.Framing
 		}
 	}
-	out.Frame(best...)
+	return best
 }
 
-// unframe reverses frame and writes the header.
+// unframe reads what framing gave and writes the header.
 func (h *header) unframe(w *lz.BitWriter, r *lz.Reader, histogram *alphabets) error {
 	if s := style(r.Int(int(styleVerbatim))); s != styleVerbatim {
 		return h.derive(w, s, histogram, func(guess, _ []int) { r.Correct(guess) })

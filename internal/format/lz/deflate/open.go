@@ -4,6 +4,7 @@
 package deflate
 
 import (
+	"math"
 	"sync"
 
 	"github.com/sheaf/sheaf/internal/format/lz"
@@ -59,21 +60,32 @@ func openBlocks(out *lz.Builder, src []byte) (int, error) {
 	return in.Pos / 8, nil
 }
 
-func openStored(out *lz.Builder, in *lz.BitReader, last bool) error {
-	pad, size := in.Get(-in.Pos&7), in.Get(16)
+// readStored returns the padding bits and the contents of a stored block.
+func readStored(in *lz.BitReader) (pad byte, contents []byte, err error) {
+	pad = byte(in.Get(-in.Pos & 7))
+	size := in.Get(16)
 	if in.Get(16) != size^0xffff || in.Pos/8+size > len(in.Src) {
-		return lz.Invalid("bad stored block")
+		return 0, nil, lz.Invalid("bad stored block")
 	}
-	if !last {
-		out.FrameInt(size)
-	}
-	out.Frame(byte(pad))
 	in.Pos += 8 * size
-	return out.Literals(in.Src[in.Pos/8-size : in.Pos/8])
+	return pad, in.Src[in.Pos/8-size : in.Pos/8], nil
 }
 
-func (d *decoder) openCoded(out *lz.Builder, in *lz.BitReader, dynamic, last bool) error {
-	lengths, atHeader := &fixedLengths, *in
+func openStored(out *lz.Builder, in *lz.BitReader, last bool) error {
+	pad, contents, err := readStored(in)
+	if err != nil {
+		return err
+	}
+	if !last {
+		out.FrameInt(len(contents))
+	}
+	out.Frame(pad)
+	return out.Literals(contents)
+}
+
+// readCodes prepares d for the symbols of a block.
+func (d *decoder) readCodes(in *lz.BitReader, dynamic bool) error {
+	lengths := &fixedLengths
 	if dynamic {
 		if err := d.header.read(in, &d.lit); err != nil {
 			return err
@@ -83,11 +95,16 @@ func (d *decoder) openCoded(out *lz.Builder, in *lz.BitReader, dynamic, last boo
 	if err := d.lit.build(lengths.lit()); err != nil {
 		return err
 	}
-	if err := d.dist.build(lengths.dist()); err != nil {
+	return d.dist.build(lengths.dist())
+}
+
+func (d *decoder) openCoded(out *lz.Builder, in *lz.BitReader, dynamic, last bool) error {
+	atHeader := *in
+	if err := d.readCodes(in, dynamic); err != nil {
 		return err
 	}
 	headerEnd, start, firstToken := in.Pos, len(out.Plain), len(out.Tokens)
-	symbols, err := d.decode(out, in)
+	symbols, _, err := d.decode(out, in, math.MaxInt)
 	if err != nil || out.PlainOnly() {
 		return err
 	}
@@ -97,34 +114,35 @@ func (d *decoder) openCoded(out *lz.Builder, in *lz.BitReader, dynamic, last boo
 	}
 	if dynamic {
 		b := lz.Block{Start: start, End: len(out.Plain), Tokens: out.Tokens[firstToken:]}
-		d.header.frame(out, atHeader, headerEnd, histogramOf(out.Plain, b))
+		out.Frame(d.header.framing(atHeader, headerEnd, histogramOf(out.Plain, b))...)
 	}
 	return nil
 }
 
-// decode appends the literals and matches of a block and counts them.
-func (d *decoder) decode(out *lz.Builder, in *lz.BitReader) (int, error) {
-	for symbols := 0; ; symbols++ {
+// decode appends the literals and matches of a block and counts them. It
+// leaves the block open if the plain bytes reach the length stop first.
+func (d *decoder) decode(out *lz.Builder, in *lz.BitReader, stop int) (symbols int, open bool, err error) {
+	for ; len(out.Plain) < stop; symbols++ {
 		window := in.Peek()
 		c := d.lit.lookup(window)
 		if in.Pos += int(c.bits); c.bits == 0 || in.Overrun() {
-			return 0, lz.Invalid("bad or truncated code")
+			return 0, false, lz.Invalid("bad or truncated code")
 		}
-		var err error
 		switch {
 		case c.value < endOfBlock:
 			if err = out.Room(1); err == nil {
 				out.Plain = append(out.Plain, byte(c.value))
 			}
 		case c.value == endOfBlock:
-			return symbols, nil
+			return symbols, false, nil
 		default:
 			err = d.decodeMatch(out, in, uint32(c.value), window>>(c.bits&63))
 		}
 		if err != nil {
-			return 0, err
+			return 0, false, err
 		}
 	}
+	return symbols, true, nil
 }
 
 // decodeMatch reads the rest of a match, all of which is in window.

@@ -15,11 +15,18 @@ func Write(s *lz.Stream, limit int) ([]byte, error) {
 	return cur.Finish(dst, limit)
 }
 
-func writeBlocks(dst []byte, cur *lz.Cursor, plain []byte, limit int) ([]byte, error) {
-	for _, t := range cur.Tokens {
-		if t.Len() < minMatch || t.Len() > maxMatch || t.Dist > maxDistance {
-			return nil, lz.Invalid("deflate cannot hold the match at byte %d", t.Pos)
+func checkTokens(tokens []lz.Token) error {
+	for _, t := range tokens {
+		if t.Len() < minMatch || t.Len() > maxMatch || t.Dist-1 >= maxDistance {
+			return lz.Invalid("deflate cannot hold the match at byte %d", t.Pos)
 		}
+	}
+	return nil
+}
+
+func writeBlocks(dst []byte, cur *lz.Cursor, plain []byte, limit int) ([]byte, error) {
+	if err := checkTokens(cur.Tokens); err != nil {
+		return nil, err
 	}
 	w := &lz.BitWriter{Out: dst}
 	for last := false; !last && cur.Going(w.Out, limit); {
@@ -34,14 +41,19 @@ func writeBlocks(dst []byte, cur *lz.Cursor, plain []byte, limit int) ([]byte, e
 			}
 			continue
 		}
-		if size > 0xffff {
-			return nil, lz.Invalid("stored block too long")
-		}
-		b := cur.Stored(size)
-		w.Out = lz.AppendUint(w.Align(cur.Byte()), uint64(size)|uint64(^size)<<16, 4)
-		w.Out = append(w.Out, plain[b.Start:b.End]...)
+		writeStored(w, cur, plain, size)
 	}
 	return w.Align(cur.Byte()), cur.Err
+}
+
+func writeStored(w *lz.BitWriter, cur *lz.Cursor, plain []byte, size int) {
+	if size > maxStored {
+		cur.Fail("stored block too long")
+		return
+	}
+	b := cur.Stored(size)
+	w.Out = lz.AppendUint(w.Align(cur.Byte()), uint64(size)|uint64(^size)<<16, 4)
+	w.Out = append(w.Out, plain[b.Start:b.End]...)
 }
 
 // sizeOf is the number of plain bytes in the next so many literals and matches.
@@ -71,6 +83,11 @@ func writeCoded(w *lz.BitWriter, r *lz.Reader, plain []byte, b lz.Block, dynamic
 			}
 		}
 	}
+	return writeSymbols(w, lengths, plain, b, true)
+}
+
+// writeSymbols writes the literals and matches of b, and the end of the block if closed.
+func writeSymbols(w *lz.BitWriter, lengths *alphabets, plain []byte, b lz.Block, closed bool) error {
 	var codes [len(lengths)]code
 	if err := assign(codes[:litSymbols], lengths.lit()); err != nil {
 		return err
@@ -97,6 +114,8 @@ func writeCoded(w *lz.BitWriter, r *lz.Reader, plain []byte, b lz.Block, dynamic
 		pos = t.End()
 	}
 	literals(plain[pos:b.End])
-	put(endOfBlock, 0, 0)
+	if closed {
+		put(endOfBlock, 0, 0)
+	}
 	return nil
 }

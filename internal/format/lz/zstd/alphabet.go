@@ -67,19 +67,22 @@ var alphabets = [fields]*alphabet{
 	}}),
 }
 
-// repeats are the three recent distances.
-type repeats [3]uint32
+// Repeats are the three recent distances.
+type Repeats [3]uint32
 
-// slots gives the distances of the three repeat codes after so many literals.
-func (r *repeats) slots(literals uint32) repeats {
+// FirstRepeats are those at the start of a frame.
+func FirstRepeats() Repeats { return Repeats{1, 4, 8} }
+
+// Slots gives the distances of the three repeat codes after so many literals.
+func (r *Repeats) Slots(literals uint32) Repeats {
 	if literals == 0 {
-		return repeats{r[1], r[2], r[0] - 1}
+		return Repeats{r[1], r[2], r[0] - 1}
 	}
 	return *r
 }
 
-// use makes dist, from the given slot of slots(literals), the most recent.
-func (r *repeats) use(dist uint32, slot int, literals uint32) {
+// Use makes dist, from the given slot of Slots(literals), the most recent.
+func (r *Repeats) Use(dist uint32, slot int, literals uint32) {
 	if literals == 0 && slot != lz.Explicit {
 		slot++
 	}

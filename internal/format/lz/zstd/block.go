@@ -18,10 +18,14 @@ const (
 
 // coder is the state that the blocks of a frame share, and their scratch space.
 type coder struct {
-	repeats               repeats
+	repeats               Repeats
 	huffman               huffman
 	tables                [fields]fse
 	hasHuffman, hasTables bool
+	// inPart selects the tokens and the framing of an [lz.Part].
+	inPart bool
+	// countsLast is whether the encoder seems to need the recipes withLast.
+	countsLast bool
 
 	literals  []byte // in buffer
 	sequences []sequence
@@ -33,9 +37,12 @@ var coders = sync.Pool{New: func() any { return new(coder) }}
 
 func newCoder() *coder {
 	c, _ := coders.Get().(*coder)
-	c.repeats, c.hasHuffman, c.hasTables = repeats{1, 4, 8}, false, false
+	c.inPart, c.countsLast = false, false
+	c.startFrame()
 	return c
 }
+
+func (c *coder) startFrame() { c.repeats, c.hasHuffman, c.hasTables = FirstRepeats(), false, false }
 
 // openBlock decodes and frames a block, and reports whether it is the last.
 // The size stands first in the framing but is known only at the end.
@@ -62,7 +69,7 @@ func (c *coder) openBlock(out *lz.Builder, r *lz.Reader) (last bool, err error) 
 	if r.Err != nil {
 		return last, r.Err
 	}
-	if !last {
+	if !last && !c.inPart {
 		rest := bytes.Clone(out.Framing[sizeAt:])
 		out.Framing = out.Framing[:sizeAt]
 		out.FrameInt(maxBlock - (len(out.Plain) - start))
@@ -97,15 +104,19 @@ func (c *coder) openCompressed(out *lz.Builder, r *lz.Reader) error {
 		if run > 0 {
 			out.Plain, literals = append(out.Plain, literals[:run]...), literals[run:]
 		}
-		slots, slot, dist := c.repeats.slots(run), lz.Explicit, v[offset]-3
+		slots, slot, dist := c.repeats.Slots(run), lz.Explicit, v[offset]-3
 		if v[offset] <= 3 {
 			slot = int(v[offset]) - 1
 			dist = slots[slot]
 		}
-		if err := out.Match(int(v[matchLen])+minMatch, int(dist), lz.AltFor(slot, lz.FirstSlot(dist, slots[:]))); err != nil {
+		alt := slot + 1
+		if !c.inPart {
+			alt = lz.AltFor(slot, lz.FirstSlot(dist, slots[:]))
+		}
+		if err := out.Match(int(v[matchLen])+minMatch, int(dist), alt); err != nil {
 			return err
 		}
-		c.repeats.use(dist, slot, run)
+		c.repeats.Use(dist, slot, run)
 	}
 	return out.Literals(literals)
 }
@@ -116,14 +127,20 @@ func (c *coder) writeBlock(dst []byte, cur *lz.Cursor, plain []byte) (_ []byte, 
 	if last = kind&1 != 0; !last {
 		size = maxBlock - cur.Int(maxBlock)
 	}
+	dst, err = c.writeSized(dst, cur, plain, kind, size)
+	return dst, last, err
+}
+
+// writeSized appends a block with the given header bits and plain size.
+func (c *coder) writeSized(dst []byte, cur *lz.Cursor, plain []byte, kind, size int) (_ []byte, err error) {
 	if size > maxBlock {
-		return nil, last, lz.Invalid("block too long")
+		return nil, lz.Invalid("block too long")
 	}
 	start := len(dst)
 	dst = append(dst, 0, 0, 0)
 	if kind>>1 == blockCompressed {
 		if dst, err = c.writeCompressed(dst, &cur.Reader, plain, cur.Block(size)); err != nil {
-			return nil, last, err
+			return nil, err
 		}
 		if size = len(dst) - start - 3; size > maxBlock {
 			cur.Fail("block too long")
@@ -136,7 +153,7 @@ func (c *coder) writeBlock(dst []byte, cur *lz.Cursor, plain []byte) (_ []byte, 
 		cur.Fail("block is not a run")
 	}
 	lz.AppendUint(dst[:start], uint64(size<<3|kind), 3)
-	return dst, last, cur.Err
+	return dst, cur.Err
 }
 
 func (c *coder) writeCompressed(dst []byte, r *lz.Reader, plain []byte, b lz.Block) ([]byte, error) {
@@ -147,12 +164,15 @@ func (c *coder) writeCompressed(dst []byte, r *lz.Reader, plain []byte, b lz.Blo
 		if run > 0 {
 			literals = append(literals, plain[pos:t.Pos]...)
 		}
-		slots := c.repeats.slots(run)
-		slot, ok := lz.SlotFor(t, slots[:])
+		slot, ok := t.Alt()-1, t.Alt() <= len(c.repeats) && t.Dist-1 < lz.MaxPlain
+		if !c.inPart {
+			slots := c.repeats.Slots(run)
+			slot, ok = lz.SlotFor(t, slots[:])
+			c.repeats.Use(t.Dist, slot, run)
+		}
 		if !ok || t.Len() < minMatch {
 			return nil, lz.Invalid("zstd cannot hold the match at byte %d", t.Pos)
 		}
-		c.repeats.use(t.Dist, slot, run)
 		s := &c.sequences[i]
 		s.values[litLen], s.values[offset], s.values[matchLen] = run, t.Dist+3, uint32(t.Len()-minMatch)
 		if slot != lz.Explicit {

@@ -68,9 +68,14 @@ func (d distribution) appendTo(dst []byte) []byte {
 // likely symbols are marked as rare.
 type recipe byte
 
-const withRare recipe = 0x10
+const (
+	withRare recipe = 0x10
+	// withLast counts a block's last sequence, as klauspost/compress does.
+	// Only parts use it.
+	withLast recipe = 0x20
+)
 
-func (r recipe) log() int { return int(r &^ withRare) }
+func (r recipe) log() int { return int(r &^ (withRare | withLast)) }
 
 // roundUp is the fraction, in units of 2^-20, above which libzstd rounds a
 // small count up.

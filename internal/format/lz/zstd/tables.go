@@ -54,27 +54,44 @@ func (c *coder) openTables(r *lz.Reader, modes byte) (given [fields]distribution
 	return given, nil
 }
 
-// histogram counts the symbols of a field as libzstd does: the last takes no
-// bits, so it counts only if it is the sole one of its kind.
+// histogram counts the symbols of a field.
 func (c *coder) histogram(field int) []int {
 	var h [256]int
 	for i := range c.sequences {
 		h[c.sequences[i].symbols[field]]++
 	}
-	if last := c.sequences[len(c.sequences)-1].symbols[field]; h[last] > 1 {
-		h[last]--
-	}
 	return append([]int(nil), h[:alphabets[field].symbols]...)
+}
+
+// guessTable follows a recipe. The last sequence takes no bits, so libzstd
+// counts it only if it is the sole one of its kind.
+func (c *coder) guessTable(field int, how recipe, histogram []int) distribution {
+	if last := c.sequences[len(c.sequences)-1].symbols[field]; how&withLast == 0 && histogram[last] > 1 {
+		histogram = slices.Clone(histogram)
+		histogram[last]--
+	}
+	return how.guess(histogram)
 }
 
 // frameTable records a described table as a recipe and corrections.
 func (c *coder) frameTable(out *lz.Builder, field int, d distribution) {
-	how := recipe(d.log)
+	how, histogram := recipe(d.log), c.histogram(field)
 	if slices.Contains(d.counts, rare) {
 		how |= withRare
 	}
+	guess := c.guessTable(field, how, histogram).counts
+	if c.inPart {
+		// Of two recipes that do equally well, the last one used costs less to send.
+		other := c.guessTable(field, how|withLast, histogram).counts
+		if gain := lz.Differences(guess, d.counts) - lz.Differences(other, d.counts); gain != 0 {
+			c.countsLast = gain > 0
+		}
+		if c.countsLast {
+			how, guess = how|withLast, other
+		}
+	}
 	out.Frame(byte(how))
-	out.FrameCorrections(how.guess(c.histogram(field)).counts, d.counts)
+	out.FrameCorrections(guess, d.counts)
 }
 
 // writeTable installs the table of a field and appends what the block says of it.
@@ -83,10 +100,10 @@ func (c *coder) writeTable(dst []byte, r *lz.Reader, field int, mode byte) ([]by
 	d := single(first)
 	if mode == modeDescribed {
 		how := recipe(r.Byte())
-		if how.log() < minTableLog || how.log() > alphabets[field].maxLog {
+		if how.log() < minTableLog || how.log() > alphabets[field].maxLog || how&withLast != 0 && !c.inPart {
 			return nil, lz.Invalid("bad size of FSE table")
 		}
-		d = how.guess(histogram)
+		d = c.guessTable(field, how, histogram)
 		r.Correct(d.counts)
 	}
 	if err := c.setTable(field, mode, d); err != nil {

@@ -57,7 +57,15 @@ func Open(src []byte, opts lz.Options) (*lz.Stream, int, error) {
 	return s, len(src) - len(r.Rest), err
 }
 
-func openFrame(out *lz.Builder, r *lz.Reader) error {
+// frameHeader is what precedes the blocks of a frame.
+type frameHeader struct {
+	descriptor
+	keptFields []byte
+	// size is the content size, or 0 if there is no such field.
+	size uint64
+}
+
+func readFrameHeader(r *lz.Reader) frameHeader {
 	r.Expect([]byte(magic), "no zstd magic")
 	d := descriptor(r.Byte())
 	kept := r.Take(d.kept())
@@ -66,15 +74,30 @@ func openFrame(out *lz.Builder, r *lz.Reader) error {
 	if r.Err == nil && (d&reserved != 0 || len(bytes.Trim(kept[len(kept)-d.dictionaryID():], "\x00")) > 0) {
 		r.Fail("frame needs a dictionary or an unknown feature")
 	}
+	return frameHeader{d, kept, size}
+}
+
+// appendTo appends the header. It fails r if the size does not fit.
+func (h frameHeader) appendTo(dst []byte, r *lz.Reader) []byte {
+	dst = append(append(append(dst, magic...), byte(h.descriptor)), h.keptFields...)
+	length, bias := h.sizeField()
+	if length > 0 && (h.size-bias)>>(8*length) != 0 {
+		r.Fail("content size does not fit its field")
+	}
+	return lz.AppendUint(dst, h.size-bias, length)
+}
+
+func openFrame(out *lz.Builder, r *lz.Reader) error {
+	h := readFrameHeader(r)
 	if r.Err != nil {
 		return r.Err
 	}
 	// A block takes at least four bytes, which bounds what a header can make us allocate.
-	if err := out.Room(int(min(size, uint64(len(r.Rest))*(maxBlock/4), lz.MaxPlain+1))); err != nil {
+	if err := out.Room(int(min(h.size, uint64(len(r.Rest))*(maxBlock/4), lz.MaxPlain+1))); err != nil {
 		return err
 	}
-	out.Frame(byte(d))
-	out.Frame(kept...)
+	out.Frame(byte(h.descriptor))
+	out.Frame(h.keptFields...)
 	c := newCoder()
 	defer coders.Put(c)
 	for last := false; !last; {
@@ -83,10 +106,10 @@ func openFrame(out *lz.Builder, r *lz.Reader) error {
 			return err
 		}
 	}
-	if length > 0 && size != uint64(len(out.Plain)) {
+	if length, _ := h.sizeField(); length > 0 && h.size != uint64(len(out.Plain)) {
 		r.Fail("wrong content size")
 	}
-	if d&hasChecksum != 0 {
+	if h.descriptor&hasChecksum != 0 {
 		r.Expect(checksum(out.Plain), "checksum mismatch")
 	}
 	return r.Err
@@ -102,14 +125,7 @@ func Write(s *lz.Stream, limit int) ([]byte, error) {
 	if d&reserved != 0 {
 		return cur.Finish(bytes.Clone(cur.Bytes()), limit)
 	}
-	dst := append(append(lz.Output(s, limit), magic...), byte(d))
-	dst = append(dst, cur.Take(d.kept())...)
-	length, bias := d.sizeField()
-	size := uint64(len(s.Plain)) - bias
-	if length > 0 && size>>(8*length) != 0 {
-		cur.Fail("content size does not fit its field")
-	}
-	dst = lz.AppendUint(dst, size, length)
+	dst := frameHeader{d, cur.Take(d.kept()), uint64(len(s.Plain))}.appendTo(lz.Output(s, limit), &cur.Reader)
 	c := newCoder()
 	defer coders.Put(c)
 	for last := false; !last && cur.Going(dst, limit); {
