@@ -2,8 +2,6 @@
 package settings
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,8 +10,6 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-
-	"github.com/pelletier/go-toml/v2"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/text"
@@ -106,24 +102,7 @@ func (s *Settings) read(file string) error {
 	} else if err != nil {
 		return err
 	}
-	raw = text.Normalize(raw)
-	// The decoder would take a number for Unified, so its type is checked apart.
-	var words struct {
-		Install struct{ Storage struct{ Unified string } }
-	}
-	err = cmp.Or(toml.NewDecoder(bytes.NewReader(raw)).DisallowUnknownFields().Decode(s), toml.Unmarshal(raw, &words))
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		return fmt.Errorf("%s:%d: unknown key %q", file, line, strings.Join(unknown.Errors[0].Key(), "."))
-	}
-	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := bad.Position()
-		return fmt.Errorf("%s:%d: %s", file, line, strings.TrimPrefix(bad.Error(), "toml: "))
-	}
-	if err == nil && (s.MinFreeSpace < 0 || s.LimitRate < 0) {
-		err = errors.New("a size is negative")
-	}
-	if err != nil {
+	if err := text.DecodeTOML(raw, s); err != nil {
 		return fmt.Errorf("%s: %w", file, err)
 	}
 	return nil

@@ -3,6 +3,7 @@ package settings_test
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/settings"
@@ -33,20 +34,33 @@ func TestLaterFilesWin(t *testing.T) {
 	}
 }
 
-func TestErrorsNameFileAndLine(t *testing.T) {
+func TestErrorsNameFileLineAndKey(t *testing.T) {
 	for content, want := range map[string]string{
-		"jobs = 1\nkeep_blobs = true":               `a.toml:2: unknown key "keep_blobs"`,
-		"[install.storage]\nunifed = 'enabled'":     `a.toml:2: unknown key "install.storage.unifed"`,
-		"\n[install.storage]\nunified = 'yes'":      `a.toml:3: "yes" is not one of disabled, enabled`,
-		"[install.storage]\nunified = 1":            `a.toml:2:`,
-		"keep-blobs = 'no'":                         "a.toml:1:",
-		"jobs = -1":                                 "a.toml:1:",
-		"limit-rate = -1":                           "a.toml",
-		"\n\nmin-free-space = 'plenty'":             `a.toml:3: "plenty" is not a size`,
-		"keep-blobs = true\nkeep-blobs = false\n\n": "a.toml",
+		"jobs = 1\nkeep_blobs = true":               "line 2, key keep_blobs: unknown key; here there can be boot, ",
+		"[install.storage]\njobs = 2":               "line 2, key install.storage.jobs: unknown key; here there can be unified",
+		"\n[install.storage]\nunified = 'yes'":      `line 3, key install.storage.unified: "yes" is not one of disabled, enabled`,
+		"[install.storage]\nunified = 1":            `line 2, key install.storage.unified: "1" is not one of`,
+		"[install.storage]\nunified = true":         "line 2, key install.storage.unified: ",
+		"install = {storage = {unified = 7}}":       `line 1, key install.storage.unified: "7" is not one of`,
+		"install = 'yes'":                           "line 1, key install: the value must be a table",
+		"\n[jobs]":                                  "line 2, key jobs: the value must be a whole number",
+		"keep-blobs = 'no'":                         "line 1, key keep-blobs: the value must be true or false",
+		"keep-blobs = False":                        "line 1, key keep-blobs: this is not a TOML value",
+		"keep-blobs = no":                           "line 1, key keep-blobs: this is not a TOML value",
+		"limit-rate = 250kB":                        "line 1, key limit-rate: this is not a TOML value",
+		"boot = /boot":                              "line 1, key boot: this is not a TOML value",
+		"boot = “/boot”":                            "line 1, key boot: this is not a TOML value",
+		"boot = ['/boot']":                          "line 1, key boot: the value must be text in quotes",
+		"jobs = -1":                                 "line 1, key jobs: the value must be a whole number from 0 to 65535",
+		"jobs = '2'":                                "line 1, key jobs: the value must be a whole number",
+		"\nlimit-rate = -1":                         `line 2, key limit-rate: "-1" is not a size`,
+		"\n\nmin-free-space = 'plenty'":             `line 3, key min-free-space: "plenty" is not a size`,
+		"keep-blobs = true\nkeep-blobs = false\n\n": "line 2, key keep-blobs: ",
 	} {
 		_, err := load(t, map[string]string{"etc/a.toml": content})
-		testkit.WantError(t, err, want)
+		if err == nil || !strings.Contains(err.Error(), "a.toml: "+want) || strings.Contains(err.Error(), "settings.") {
+			t.Errorf("%q: got %v, want %s", content, err, want)
+		}
 	}
 }
 
