@@ -4,6 +4,7 @@ import (
 	"io"
 	"sync"
 
+	"github.com/vbauerster/cupwriter"
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
 )
@@ -21,6 +22,21 @@ type bars struct {
 // NewBars reports with progress bars, for a terminal.
 func NewBars(w io.Writer, least Level) Reporter {
 	return &bars{w: w, least: least, running: map[*mpb.Bar]bool{}}
+}
+
+// screen redraws from the first column. A terminal echoes keys, such as ^C, below
+// the bars; a bar that began behind them would wrap, and leave a line behind.
+type screen struct{ *cupwriter.Writer }
+
+func newScreen(w io.Writer) screen { return screen{cupwriter.New(w, false)} }
+
+// Flush shows a frame of so many lines, and buffers what will erase it before the next.
+func (s screen) Flush(lines int) error {
+	err := s.Writer.Flush(lines)
+	if lines > 0 && s.IsTerminal() {
+		s.WriteString("\r\x1b[K")
+	}
+	return err
 }
 
 func (b *bars) Message(level Level, text string) {
@@ -43,7 +59,7 @@ func (b *bars) Start(label string, total int64) Task {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.display == nil {
-		b.display = mpb.New(mpb.WithOutput(b.w), mpb.WithWidth(40), mpb.WithAutoRefresh())
+		b.display = mpb.New(mpb.WithConsoleWriter(newScreen(b.w)), mpb.WithWidth(40), mpb.WithAutoRefresh())
 	}
 	style := mpb.BarFillerBuilder(mpb.BarStyle())
 	if total <= 0 {
