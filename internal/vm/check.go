@@ -1,9 +1,12 @@
 package vm
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/go-digest"
@@ -46,20 +49,27 @@ func (m *Manager) Check(ctx context.Context) (problems []store.Problem, err erro
 	for _, o := range owners {
 		_ = o.read() // Pins reports a damaged record
 		for _, path := range []string{o.upper, filepath.Join(o.dir, kernelFile), filepath.Join(o.dir, initrdFile)} {
-			detail := "has lost this file"
-			if disk.Exists(path) {
-				if o.record().checkBootFile(ctx, path) == nil {
-					continue
-				}
-				detail = "has a damaged " + filepath.Base(path)
-			}
 			// The record comes last and goes first.
-			if disk.Exists(filepath.Join(o.dir, o.file)) {
-				problems = append(problems, store.NewProblem("vm", path, fmt.Errorf("%s %s %s", o.kind, o.name, detail)))
+			if cause := o.checkFile(ctx, path); cause != nil && disk.Exists(filepath.Join(o.dir, o.file)) {
+				problems = append(problems, store.NewProblem("vm", path, cause))
 			}
 		}
 	}
-	return problems, err
+	return problems, cmp.Or(context.Cause(ctx), err)
+}
+
+func (o owner) checkFile(ctx context.Context, path string) error {
+	_, err := os.Stat(path)
+	if err == nil {
+		err = o.record().checkBootFile(ctx, path)
+	}
+	switch {
+	case err == nil || errors.Is(err, fs.ErrPermission):
+		return err
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%s %s has lost this file", o.kind, o.name)
+	}
+	return fmt.Errorf("%s %s has a damaged %s", o.kind, o.name, filepath.Base(path))
 }
 
 // checkBootFiles verifies the kernel and initrd in dir, if their digests are known.
@@ -81,7 +91,7 @@ func (m Machine) checkBootFile(ctx context.Context, path string) error {
 	if err == nil && got != want {
 		err = fmt.Errorf("%s is damaged", path)
 	}
-	if err != nil && ctx.Err() == nil {
+	if err != nil && ctx.Err() == nil && !errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w, so %w", err, ErrDamaged)
 	}
 	return err

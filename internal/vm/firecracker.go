@@ -77,6 +77,9 @@ func (m *Manager) Firecracker(ctx context.Context, name, tap string) (*Firecrack
 	} else if v.Network != NoNetwork {
 		progress.Warnf(ctx, "%v, so %s has no network", ErrNoTap, name)
 	}
+	if len(v.Ports) > 0 {
+		progress.Warnf(ctx, "Firecracker publishes no ports; reach %s through its tap device", name)
+	}
 	return &config, nil
 }
 

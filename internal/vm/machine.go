@@ -28,6 +28,7 @@ type Hardware struct {
 	DiskBytes  int64     `json:"upper_size_bytes"`
 	Network    Network   `json:"network"`
 	KernelArgs []bls.Arg `json:"kernel_args"`
+	Ports      []Port    `json:"ports,omitempty"`
 }
 
 // Defaults is the hardware of a VM for which nothing was chosen.
@@ -42,12 +43,13 @@ const (
 	maxKernelArgs = 1536 // bytes, which with ours stay within the kernel's 2048
 )
 
-// over fills in what h leaves open from base. Kernel arguments add up.
+// over fills in what h leaves open from base. Kernel arguments add up. Ports
+// are not handed down, since only one VM at a time can have each.
 func (h Hardware) over(base Hardware) Hardware {
 	return Hardware{
 		CPUs: cmp.Or(h.CPUs, base.CPUs), MemoryMiB: cmp.Or(h.MemoryMiB, base.MemoryMiB),
 		DiskBytes: cmp.Or(h.DiskBytes, base.DiskBytes), Network: cmp.Or(h.Network, base.Network),
-		KernelArgs: append(slices.Clone(base.KernelArgs), h.KernelArgs...),
+		KernelArgs: append(slices.Clone(base.KernelArgs), h.KernelArgs...), Ports: h.Ports,
 	}
 }
 
@@ -69,7 +71,7 @@ func (h Hardware) Check() error {
 	case h.Network != UserNetwork && h.Network != NoNetwork:
 		return fmt.Errorf("the network is %s or %s, not %q", UserNetwork, NoNetwork, h.Network)
 	}
-	return nil
+	return h.checkPorts()
 }
 
 // Machine is what a VM hands down to its snapshots, and they to their clones.

@@ -65,6 +65,11 @@ func (m *Manager) Start(ctx context.Context, name string, opts StartOptions) err
 	if err := v.checkBootFiles(ctx, m.instanceDir(name)); err != nil {
 		return err
 	}
+	for _, port := range v.Ports {
+		if err := port.checkFree(); err != nil {
+			return err
+		}
+	}
 	lower, err := m.Images.Lower(ctx, v.LowerDigest)
 	if err != nil {
 		return err
@@ -129,7 +134,7 @@ func (m *Manager) qemuArgs(v *Instance, p platform, lower string, kvm bool) ([]s
 	// QEMU takes the first that works: /dev/kvm may open and still be of no use.
 	args = append(args, "-accel", "tcg")
 	if v.Network == UserNetwork {
-		return append(args, "-netdev", "user,id=net", "-device", "virtio-net-pci,netdev=net,romfile="), nil
+		return append(args, "-netdev", userNetwork(v.Ports), "-device", "virtio-net-pci,netdev=net,romfile="), nil
 	}
 	return append(args, "-nic", "none"), nil
 }
