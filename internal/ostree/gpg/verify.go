@@ -14,12 +14,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ProtonMail/go-crypto/openpgp"
-	"github.com/ProtonMail/go-crypto/openpgp/armor"
-	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
-
 	"github.com/sheaf/sheaf/internal/format/gvariant"
+	"github.com/sheaf/sheaf/internal/format/pgp"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 )
 
@@ -35,20 +31,13 @@ const (
 var signaturesType = gvariant.MustType("aay")
 
 // Keyring is a set of trusted public keys. The zero value trusts nothing.
-type Keyring struct{ keys openpgp.EntityList }
+type Keyring struct{ keys pgp.Keys }
 
 // Add trusts the keys in data, which is binary or any number of armoured blocks.
 func (k *Keyring) Add(data []byte) error {
-	binary, err := dearmor(data)
-	if err != nil {
-		return err
-	}
-	keys, err := openpgp.ReadKeyRing(bytes.NewReader(binary))
-	if err != nil {
-		return fmt.Errorf("not an OpenPGP key: %w; make one with gpg --export", err)
-	}
+	keys, err := pgp.ParseKeys(data)
 	k.keys = append(k.keys, keys...)
-	return nil
+	return err
 }
 
 // AddFile trusts the keys in a file.
@@ -83,28 +72,6 @@ func (k *Keyring) AddPath(path string) error {
 		}
 	}
 	return err
-}
-
-func dearmor(data []byte) ([]byte, error) {
-	const begin = "-----BEGIN PGP "
-	if len(data) == 0 || data[0] >= 0x80 && !bytes.HasPrefix(data, []byte("\ufeff")) {
-		return data, nil
-	}
-	blocks := strings.Split(string(data), begin)[1:]
-	if len(blocks) == 0 {
-		return nil, errors.New("not an OpenPGP key; make one with gpg --export")
-	}
-	var binary bytes.Buffer
-	for _, text := range blocks {
-		block, err := armor.Decode(strings.NewReader(begin + text + "\n"))
-		if err == nil {
-			_, err = binary.ReadFrom(block.Body)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("damaged armour: %w", err)
-		}
-	}
-	return binary.Bytes(), nil
 }
 
 // Len counts the keys.
@@ -149,31 +116,10 @@ func (k *Keyring) Inspect(data []byte, detached object.Metadata) []Signature {
 }
 
 func (k *Keyring) judge(data, raw []byte) Signature {
-	p, _ := packet.Read(bytes.NewReader(raw))
-	sig, ok := p.(*packet.Signature)
-	if !ok || sig.IssuerKeyId == nil || sig.Hash == 0 {
-		return Signature{KeyID: "unknown", Problem: "malformed signature"}
-	}
-	verdict := Signature{KeyID: fmt.Sprintf("%016X", *sig.IssuerKeyId), Time: sig.CreationTime.UTC()}
-	// A key may be listed twice, as when its revocation was imported later.
-	for _, key := range k.keys.KeysById(*sig.IssuerKeyId) {
-		if now := time.Now(); key.Revoked(now) || key.Entity.Revoked(now) {
-			verdict.Problem = "key is revoked"
-			return verdict
-		}
-	}
-	signer, err := openpgp.CheckDetachedSignature(k.keys, bytes.NewReader(data), bytes.NewReader(raw), nil)
-	switch {
-	case errors.Is(err, pgperrors.ErrUnknownIssuer):
-		verdict.Problem = "public key not found"
-	case errors.Is(err, pgperrors.ErrKeyExpired):
-		verdict.Problem = "key has expired"
-	case errors.Is(err, pgperrors.ErrSignatureExpired):
-		verdict.Problem = "signature has expired, or is dated in the future"
-	case err != nil:
-		verdict.Problem = "bad signature"
-	case signer.PrimaryIdentity() != nil:
-		verdict.Signer = signer.PrimaryIdentity().Name
+	sig, err := pgp.Verify(k.keys, data, raw)
+	verdict := Signature{KeyID: sig.KeyID, Time: sig.Time, Signer: sig.Signer}
+	if err != nil {
+		verdict.Problem = err.Error()
 	}
 	return verdict
 }
