@@ -1,209 +1,195 @@
 package registry
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"maps"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/opencontainers/image-spec/specs-go"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/image/trust"
+	"github.com/sheaf/sheaf/internal/image/signature"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // signedIndexType is the artifact type of a referrer that carries, as its
-// layers, the indexes above an image and their signatures. cosign signs a
-// multi-platform image by its index, and a registry refuses that index when
-// only one platform is pushed.
+// layers, what a registry has no place for. cosign signs a multi-platform image
+// by its index, and a registry refuses that index when only one platform is
+// pushed. And most registries cannot hold an OpenPGP signature.
 const signedIndexType = "application/vnd.sheaf.signed-index.v1"
+
+// Anyone who can write to a repository can attach anything to its images, and
+// none of it has been verified when it is fetched.
+const (
+	// signatureBudget bounds the bytes of all the signatures of one image.
+	signatureBudget = 4 << 20
+	// maxSignatureBlobs bounds the requests for them.
+	maxSignatureBlobs = 1024
+	// maxSignatureReferrer bounds the manifest of a referrer. cosign's have 1 kB.
+	maxSignatureReferrer = 128 << 10
+)
 
 func signatureTag(subject digest.Digest) string { return digestTag(subject) + ".sig" }
 
-// Signatures fetches cosign's signatures of img and of the indexes that it was
+// Signatures fetches the signatures of img and of the indexes that it was
 // chosen from, with those indexes if any is signed. It verifies none. One that
 // cannot be read does not hide the others, which come back beside the error.
 func (r *Remote) Signatures(ctx context.Context, img *image.Image) ([]image.Artifact, error) {
-	all, failure := r.signaturesOf(ctx, img.Digest())
-	own := len(all)
+	subjects := []digest.Digest{img.Digest()}
 	for _, parent := range img.Parents {
-		found, err := r.signaturesOf(ctx, parent.Descriptor.Digest)
-		if all = append(all, found...); failure == nil {
-			failure = err
-		}
+		subjects = append(subjects, parent.Descriptor.Digest)
 	}
-	if len(all) > own {
-		all = append(all, img.Parents...)
+	found, err := r.gatherSignatures(ctx, subjects)
+	if inherited := slices.Concat(found[1:]...); len(inherited) > 0 {
+		return slices.Concat(found[0], img.Parents, inherited), err
 	}
-	return all[:min(len(all), image.MaxAttachments)], failure
+	return found[0], err
 }
 
-func (r *Remote) signaturesOf(ctx context.Context, subject digest.Digest) (found []image.Artifact, failure error) {
-	note := func(err error) {
-		if failure == nil && err != nil {
-			failure = fmt.Errorf("fetch signatures: %w", err)
+// SignaturesOf is Signatures for one manifest or index alone.
+func (r *Remote) SignaturesOf(ctx context.Context, subject digest.Digest) ([]image.Artifact, error) {
+	found, err := r.gatherSignatures(ctx, []digest.Digest{subject})
+	return found[0], err
+}
+
+// A gathering fetches signatures within the budget. It reads all manifests
+// first and then the smallest blobs, so that large ones cannot crowd out a real
+// signature, which is small.
+type gathering struct {
+	remote     *Remote
+	left       int64
+	blobs      image.Blobs
+	passedOver bool
+	failure    error
+}
+
+// gatherSignatures returns the signatures of each subject.
+func (r *Remote) gatherSignatures(ctx context.Context, subjects []digest.Digest) ([][]image.Artifact, error) {
+	g := &gathering{remote: r, left: signatureBudget, blobs: image.Blobs{v1.DescriptorEmptyJSON.Digest: v1.DescriptorEmptyJSON.Data}}
+	found, manifests := make([][]image.Artifact, len(subjects)), make([][]Referrer, len(subjects))
+	extension := r.repos[0].hasExtension(ctx)
+	for i, subject := range subjects {
+		apart, err := r.repos[0].signaturesApart(ctx, r.Name, subject, extension)
+		g.note(err)
+		for _, s := range apart {
+			g.left -= int64(len(s.Payload))
+		}
+		found[i], manifests[i] = signature.Pack(v1.Descriptor{Digest: subject}, apart), g.manifests(ctx, subject)
+	}
+	g.fetchBlobs(ctx, slices.Concat(manifests...))
+	for i := range subjects {
+		for _, m := range manifests[i] {
+			found[i] = append(found[i], g.assemble(ctx, m)...)
 		}
 	}
-	referrers, err := r.Attached(ctx, subject, func(d v1.Descriptor) bool {
-		return d.ArtifactType == signedIndexType || trust.MayBeSignature(d)
-	})
-	note(err)
-	tagged, err := r.repos[0].Manifest(ctx, signatureTag(subject))
-	if err == nil {
-		parsed, err := image.ParseManifest(tagged.Raw)
-		note(err)
-		referrers = append(referrers, Referrer{tagged, parsed})
-	} else if !errors.Is(err, fs.ErrNotExist) {
-		note(err)
+	if g.passedOver {
+		progress.Warnf(ctx, "passing over signatures of %s that are too large or too many; an image may have %d MiB of them",
+			image.Short(subjects[0]), signatureBudget>>20)
 	}
-	for _, referrer := range referrers {
-		wrapped := referrer.Parsed.ArtifactType == signedIndexType
-		if !wrapped && !trust.IsSignature(&referrer.Parsed) {
+	return found, g.failure
+}
+
+func (g *gathering) note(err error) {
+	if g.failure == nil && err != nil {
+		g.failure = fmt.Errorf("fetch signatures: %w", err)
+	}
+}
+
+func (g *gathering) manifests(ctx context.Context, subject digest.Digest) []Referrer {
+	found, err := g.remote.Attached(ctx, subject, func(d v1.Descriptor) bool {
+		return (d.ArtifactType == signedIndexType || signature.MayBe(d)) && d.Size <= maxSignatureReferrer
+	})
+	g.note(err)
+	tagged, err := g.remote.repos[0].Manifest(ctx, signatureTag(subject))
+	if err == nil {
+		var parsed v1.Manifest
+		if parsed, err = image.ParseManifest(tagged.Raw); err == nil {
+			found = append(found, Referrer{tagged, parsed})
+		}
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		g.note(err)
+	}
+	return slices.DeleteFunc(found, func(m Referrer) bool { return m.Parsed.ArtifactType != signedIndexType && !signature.In(m.Parsed) })
+}
+
+// affordable chooses the blobs to fetch. Each pays for its share of its manifest
+// too, since cosign keeps most of a signature there.
+func (g *gathering) affordable(manifests []Referrer) (chosen []v1.Descriptor) {
+	type offer struct {
+		blob v1.Descriptor
+		cost int64
+	}
+	var offers []offer
+	for _, m := range manifests {
+		parts := append([]v1.Descriptor{m.Parsed.Config}, m.Parsed.Layers...)
+		for _, part := range parts {
+			offers = append(offers, offer{part, part.Size + m.Size/int64(len(parts))})
+		}
+	}
+	slices.SortStableFunc(offers, func(a, b offer) int { return cmp.Compare(a.cost, b.cost) })
+	for _, o := range offers {
+		if o.blob.Size > signature.MaxSize || o.cost > g.left || len(chosen) == maxSignatureBlobs {
+			g.passedOver = true
 			continue
 		}
-		a, err := image.LoadArtifact(ctx, blobsBehind{r, referrer.Manifest}, referrer.Descriptor)
-		if err == nil && wrapped {
-			var inner []image.Artifact
-			inner, err = unwrap(ctx, a, referrer.Parsed)
-			found = append(found, inner...)
-		} else if err == nil {
-			found = append(found, a)
-		}
-		note(err)
-	}
-	return found, failure
-}
-
-// blobsBehind is a Source of one manifest that is at hand, and of its blobs.
-type blobsBehind struct {
-	remote   *Remote
-	manifest Manifest
-}
-
-func (b blobsBehind) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-	switch desc.Digest {
-	case b.manifest.Digest:
-		return io.NopCloser(bytes.NewReader(b.manifest.Raw)), nil
-	case v1.DescriptorEmptyJSON.Digest:
-		return io.NopCloser(bytes.NewReader(v1.DescriptorEmptyJSON.Data)), nil
-	}
-	return b.remote.Blob(ctx, desc)
-}
-
-func unwrap(ctx context.Context, wrapper image.Artifact, m v1.Manifest) ([]image.Artifact, error) {
-	manifests := slices.DeleteFunc(m.Layers, func(d v1.Descriptor) bool { return !slices.Contains(manifestTypes, d.MediaType) })
-	return image.LoadAttachments(ctx, wrapper.Blobs, manifests)
-}
-
-func wrap(subject v1.Descriptor, artifacts []image.Artifact) (image.Artifact, error) {
-	blobs := image.Blobs{}
-	m := v1.Manifest{
-		Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: v1.MediaTypeImageManifest, ArtifactType: signedIndexType,
-		Config: blobs.Add(v1.MediaTypeEmptyJSON, v1.DescriptorEmptyJSON.Data), Subject: &subject,
-	}
-	for _, a := range artifacts {
-		m.Layers = append(m.Layers, blobs.Add(a.Descriptor.MediaType, a.Raw))
-		for _, d := range slices.Sorted(maps.Keys(a.Blobs)) {
-			m.Layers = append(m.Layers, blobs.Add("application/octet-stream", a.Blobs[d]))
+		g.left -= o.cost
+		if g.blobs[o.blob.Digest] == nil && !slices.ContainsFunc(chosen, func(d v1.Descriptor) bool { return d.Digest == o.blob.Digest }) {
+			chosen = append(chosen, o.blob)
 		}
 	}
-	raw, err := json.Marshal(m)
-	return image.Artifact{Descriptor: image.Describe(m.MediaType, raw), Raw: raw, Blobs: blobs}, err
+	return chosen
 }
 
-// PutSignatures files img's attachments where cosign looks for them, beside
-// the signatures that are there already.
-func (r *Repository) PutSignatures(ctx context.Context, img *image.Image) error {
-	var indirect []image.Artifact
-	for _, a := range img.Attachments {
-		if trust.Subject(a) != img.Digest() {
-			indirect = append(indirect, a)
-		} else if err := r.putSignature(ctx, img.Digest(), a); err != nil {
-			return err
-		}
-	}
-	if len(indirect) == 0 {
-		return nil
-	}
-	wrapper, err := wrap(img.Descriptor, indirect)
-	if err != nil {
-		return err
-	}
-	return r.putSignature(ctx, img.Digest(), wrapper)
-}
-
-func (r *Repository) putSignature(ctx context.Context, subject digest.Digest, a image.Artifact) error {
-	parsed, err := image.ParseManifest(a.Raw)
-	if err != nil {
-		return err
-	}
-	if err := r.putBytes(ctx, a.Blobs); err != nil {
-		return err
-	}
-	m := NewManifest(parsed.MediaType, a.Raw)
-	if parsed.Subject != nil {
-		return r.Attach(ctx, m)
-	}
-	there, err := r.Manifest(ctx, signatureTag(subject))
-	if err == nil {
-		m, err = r.mergeSignatures(ctx, there, m, parsed)
-	} else if errors.Is(err, fs.ErrNotExist) {
-		err = nil
-	}
-	if err != nil || m.Digest == there.Digest {
-		return err
-	}
-	return r.PutManifest(ctx, signatureTag(subject), m)
-}
-
-// mergeSignatures returns a manifest with the signatures of both: one tag has
-// to hold them all. It is one of the two if that has all of the other's.
-func (r *Repository) mergeSignatures(ctx context.Context, there, ours Manifest, merged v1.Manifest) (Manifest, error) {
-	theirs, err := image.ParseManifest(there.Raw)
-	if err != nil {
-		return Manifest{}, err
-	}
-	lacking := func(from, in []v1.Descriptor) []v1.Descriptor {
-		return slices.DeleteFunc(slices.Clone(from), func(a v1.Descriptor) bool {
-			return slices.ContainsFunc(in, func(b v1.Descriptor) bool { return a.Digest == b.Digest && maps.Equal(a.Annotations, b.Annotations) })
+func (g *gathering) fetchBlobs(ctx context.Context, manifests []Referrer) {
+	chosen := g.affordable(manifests)
+	contents, failures := make([][]byte, len(chosen)), make([]error, len(chosen))
+	var group errgroup.Group
+	group.SetLimit(4)
+	for i, blob := range chosen {
+		group.Go(func() error {
+			contents[i], failures[i] = image.ReadBlob(ctx, g.remote, blob, signature.MaxSize)
+			return nil
 		})
 	}
-	added := lacking(merged.Layers, theirs.Layers)
-	if len(added) == 0 {
-		return there, nil
+	_ = group.Wait()
+	for i, blob := range chosen {
+		if failures[i] == nil {
+			g.blobs[blob.Digest] = contents[i]
+		}
+		g.note(failures[i])
 	}
-	if len(lacking(theirs.Layers, merged.Layers)) == 0 {
-		return ours, nil
-	}
-	merged.Layers = append(theirs.Layers, added...)
-	config := v1.Image{RootFS: v1.RootFS{Type: "layers"}}
-	for _, layer := range merged.Layers {
-		config.RootFS.DiffIDs = append(config.RootFS.DiffIDs, layer.Digest)
-	}
-	raw, err := json.Marshal(config)
-	if err != nil {
-		return Manifest{}, err
-	}
-	blobs := image.Blobs{}
-	merged.Config = blobs.Add(merged.Config.MediaType, raw)
-	if raw, err = json.Marshal(merged); err != nil {
-		return Manifest{}, err
-	}
-	return NewManifest(merged.MediaType, raw), r.putBytes(ctx, blobs)
 }
 
-func (r *Repository) putBytes(ctx context.Context, blobs image.Blobs) error {
-	for _, d := range slices.Sorted(maps.Keys(blobs)) {
-		if _, err := r.PutBlob(ctx, blobs, v1.Descriptor{Digest: d, Size: int64(len(blobs[d]))}, nil); err != nil {
-			return err
+// assemble returns what can be made of m from the blobs that were fetched.
+func (g *gathering) assemble(ctx context.Context, m Referrer) (found []image.Artifact) {
+	if m.Parsed.ArtifactType == signedIndexType {
+		for _, layer := range m.Parsed.Layers {
+			if !slices.Contains(manifestTypes, layer.MediaType) {
+				continue
+			}
+			if inner, err := image.LoadArtifact(ctx, g.blobs, layer); err == nil {
+				found = append(found, inner)
+			}
+		}
+		return found
+	}
+	g.blobs[m.Digest] = m.Raw
+	if whole, err := image.LoadArtifact(ctx, g.blobs, m.Descriptor); err == nil && len(m.Parsed.Layers) <= signature.MaxPerArtifact {
+		return []image.Artifact{whole}
+	}
+	// All signers share the manifest under cosign's tag, and nothing signs it.
+	// So the signatures that are whole can be put into a new one.
+	var intact []signature.Signature
+	for _, layer := range m.Parsed.Layers {
+		if payload, ok := g.blobs[layer.Digest]; ok && signature.FormatOf(layer.MediaType) == signature.Cosign {
+			intact = append(intact, signature.Signature{MediaType: layer.MediaType, Payload: payload, Annotations: layer.Annotations})
 		}
 	}
-	return nil
+	return signature.Pack(v1.Descriptor{}, intact)
 }

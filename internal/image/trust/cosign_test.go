@@ -15,7 +15,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/image/trust"
+	"github.com/sheaf/sheaf/internal/image/signature"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
@@ -78,9 +78,9 @@ func TestSignaturesMadeByCosign(t *testing.T) {
 			}
 			img, err := image.New(r.Manifest, r.Config, image.Source{})
 			testkit.Check(t, err)
-			for _, signature := range r.Signatures {
-				img.Attachments = []image.Artifact{signature}
-				if got := trust.Subject(signature); got != img.Digest() {
+			for _, a := range r.Signatures {
+				img.Attachments = []image.Artifact{a}
+				if got := signature.Subject(a); got != img.Digest() {
 					t.Errorf("the subject is %q", got)
 				}
 				for other := range keyKinds {

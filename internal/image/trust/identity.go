@@ -40,7 +40,7 @@ func (r identityRule) matcher(wanted reference.Named) (func(signed reference.Nam
 		match = sameTagOrPinned
 		wanted, err = r.remap(wanted)
 	default:
-		return nil, fmt.Errorf("sheaf cannot check signedIdentity %q", r.Type)
+		return nil, fmt.Errorf("sheaf cannot check signedIdentity %q; it knows matchExact, matchRepoDigestOrExact, matchRepository, exactReference, exactRepository and remapIdentity", r.Type)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("signedIdentity %s: %w", r.Type, err)

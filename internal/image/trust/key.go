@@ -1,7 +1,7 @@
-// Package trust decides whether an image may be installed. It verifies cosign
-// signatures against public keys and evaluates containers-policy.json, and it
-// never uses the network: certificates and transparency log entries travel
-// with a signature untouched, but are not evidence here.
+// Package trust decides whether an image may be installed. It evaluates
+// containers-policy.json and the signers that a user names, and checks OpenPGP
+// and sigstore signatures against them. It never uses the network: what a
+// signature needs from a transparency log has to travel with it.
 //
 // A signature vouches for a manifest digest. The rest of the chain, from
 // manifest to config to diff_ids to bytes, is checked by whoever reads the
@@ -37,19 +37,6 @@ const (
 // A publicKey is an ECDSA, RSA or Ed25519 public key.
 type publicKey struct {
 	public crypto.PublicKey
-}
-
-// loadKeys reads every public key in a PEM file. There is at least one.
-func loadKeys(path string) ([]publicKey, error) {
-	data, err := readText(path)
-	if err != nil {
-		return nil, fmt.Errorf("read key: %w", err)
-	}
-	keys, err := parseKeys(data)
-	if err != nil {
-		return nil, fmt.Errorf("read key %s: %w", path, err)
-	}
-	return keys, nil
 }
 
 // parseKeys decodes every public key in PEM text. There is at least one.
@@ -98,14 +85,17 @@ func checkAlgorithm(public crypto.PublicKey) error {
 		}
 		return nil
 	default:
-		return fmt.Errorf("unsupported key type %T; use ECDSA, RSA or Ed25519", public)
+		return errors.New("unsupported type of key; use ECDSA, RSA or Ed25519")
 	}
 }
 
-// verifies reports whether k made sig over message. A signature does not say
+// Public implements sigstore.Key.
+func (k publicKey) Public() crypto.PublicKey { return k.public }
+
+// Verifies reports whether k made sig over message. A signature does not say
 // which scheme made it, so each scheme that a cosign release has used with
 // this kind of key is tried.
-func (k publicKey) verifies(message, sig []byte) bool {
+func (k publicKey) Verifies(message, sig []byte) bool {
 	switch key := k.public.(type) {
 	case *ecdsa.PublicKey:
 		if ecdsa.VerifyASN1(key, sum(crypto.SHA256, message), sig) {

@@ -2,8 +2,8 @@ package trust
 
 import (
 	"path/filepath"
-	"strings"
 
+	"go.podman.io/image/v5/docker/policyconfiguration"
 	"go.podman.io/image/v5/docker/reference"
 )
 
@@ -12,6 +12,7 @@ type Origin struct {
 	transport string
 	scopes    []string        // most specific first
 	name      reference.Named // nil unless the transport names images
+	path      string          // empty unless the transport reads a path
 }
 
 // RegistryOrigin describes an image by the name that the user asked for, with
@@ -21,23 +22,7 @@ func RegistryOrigin(name reference.Named) Origin {
 }
 
 func nameScopes(name reference.Named) []string {
-	scopes := []string{name.String()}
-	for scope := name.Name(); ; {
-		scopes = append(scopes, scope)
-		slash := strings.LastIndexByte(scope, '/')
-		if slash < 0 {
-			break
-		}
-		scope = scope[:slash]
-	}
-	host, _, _ := strings.Cut(reference.Domain(name), ":")
-	for {
-		var more bool
-		if _, host, more = strings.Cut(host, "."); !more {
-			return scopes
-		}
-		scopes = append(scopes, "*."+host)
-	}
+	return append([]string{name.String()}, policyconfiguration.DockerReferenceNamespaces(name)...)
 }
 
 // PathOrigin describes an image in a file or directory, read by a transport
@@ -52,7 +37,7 @@ func PathOrigin(transport, path string) (Origin, error) {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		path = resolved
 	}
-	origin := Origin{transport: transport}
+	origin := Origin{transport: transport, path: path}
 	for ; path != "/"; path = filepath.Dir(path) {
 		origin.scopes = append(origin.scopes, path)
 	}

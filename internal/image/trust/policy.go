@@ -1,12 +1,15 @@
 package trust
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/sheaf/sheaf/internal/format/text"
 )
@@ -25,6 +28,9 @@ type Policy struct {
 type policyFile struct {
 	Default    []json.RawMessage                       `json:"default"`
 	Transports map[string]map[string][]json.RawMessage `json:"transports"`
+
+	text []byte
+	keys []text.JSONKey
 }
 
 // LoadPolicy reads the policy at path, or else the one that podman would use.
@@ -67,21 +73,38 @@ func readPolicy(path string) (Policy, error) {
 }
 
 func parsePolicy(data []byte) (*policyFile, error) {
-	var rules policyFile
-	if err := decodeStrict(text.Normalize(data), &rules); err != nil {
+	rules := &policyFile{text: text.Normalize(data)}
+	if err := text.DecodeStrictJSON(rules.text, rules); err != nil {
 		return nil, err
 	}
+	rules.keys = text.JSONKeys(rules.text)
 	if len(rules.Default) == 0 {
-		return nil, errors.New(`"default" lists no requirement`)
+		return nil, fmt.Errorf("%s: it is missing or lists no requirement", rules.place("default"))
 	}
 	for transport, scopes := range rules.Transports {
 		for scope, requirements := range scopes {
 			if len(requirements) == 0 {
-				return nil, fmt.Errorf("scope %q of transport %q lists no requirement", scope, transport)
+				return nil, fmt.Errorf("%s: it lists no requirement", rules.place("transports", transport, scope))
 			}
 		}
 	}
-	return &rules, nil
+	return rules, nil
+}
+
+func (f *policyFile) place(path ...string) text.JSONKey { return findKey(f.keys, path...) }
+
+// findKey returns where a key is. One that is absent is put at the first key.
+func findKey(keys []text.JSONKey, path ...string) text.JSONKey {
+	absent := text.JSONKey{Path: path, Line: 1}
+	if len(keys) > 0 {
+		absent.Line = keys[0].Line
+	}
+	for _, key := range keys {
+		if slices.EqualFunc(key.Path, path, strings.EqualFold) {
+			return key
+		}
+	}
+	return absent
 }
 
 // Requirements returns what the policy demands of images from origin. It
@@ -91,11 +114,14 @@ func (p Policy) Requirements(origin Origin) (Requirements, error) {
 	if p.rules == nil {
 		return nil, nil
 	}
-	listed, where := p.rules.lookup(origin)
+	listed, key, where := p.rules.lookup(origin)
 	where = fmt.Sprintf("policy %s, %s", p.path, where)
 	var all Requirements
 	for _, raw := range listed {
-		required, err := parseRequirement(raw, origin)
+		required, err := parseRequirement(p.rules.onItsLines(raw, key), origin)
+		if errors.Is(err, errRejected) && origin.path != "" {
+			err = fmt.Errorf("%w; %s", err, origin.remedy())
+		}
 		if err != nil {
 			return nil, fmt.Errorf("refused by %s: %w", where, err)
 		}
@@ -107,93 +133,31 @@ func (p Policy) Requirements(origin Origin) (Requirements, error) {
 	return all, nil
 }
 
-func (f *policyFile) lookup(origin Origin) (requirements []json.RawMessage, where string) {
+func (f *policyFile) lookup(origin Origin) (requirements []json.RawMessage, key text.JSONKey, where string) {
 	scopes := f.Transports[origin.transport]
 	for _, scope := range origin.scopes {
 		if listed, ok := scopes[scope]; ok {
-			return listed, fmt.Sprintf("scope %q", scope)
+			return listed, f.place("transports", origin.transport, scope), fmt.Sprintf("scope %q", scope)
 		}
 	}
 	if listed, ok := scopes[""]; ok {
-		return listed, "transport " + origin.transport
+		return listed, f.place("transports", origin.transport, ""), "transport " + origin.transport
 	}
-	return f.Default, "default"
+	return f.Default, f.place("default"), "default"
 }
 
-func parseRequirement(raw json.RawMessage, origin Origin) (Requirements, error) {
-	var head struct {
-		Type string `json:"type"`
-	}
-	if err := json.Unmarshal(raw, &head); err != nil {
-		return nil, err
-	}
-	switch head.Type {
-	case "insecureAcceptAnything":
-		return nil, decodeStrict(raw, &head)
-	case "reject":
-		return nil, errors.New("it rejects every image from there")
-	case "sigstoreSigned":
-		return parseSigstoreSigned(raw, origin)
-	default:
-		return nil, fmt.Errorf("sheaf cannot check requirement %q; use sigstoreSigned with a key", head.Type)
-	}
+// onItsLines puts as many empty lines before a requirement as come before it in
+// the file, so that an error in it has the file's line number.
+func (f *policyFile) onItsLines(requirement json.RawMessage, list text.JSONKey) []byte {
+	newline := []byte("\n")
+	fromList := bytes.SplitN(f.text, newline, list.Line)[list.Line-1]
+	before, _, _ := bytes.Cut(fromList, requirement)
+	return append(bytes.Repeat(newline, list.Line-1+bytes.Count(before, newline)), requirement...)
 }
 
-func parseSigstoreSigned(raw json.RawMessage, origin Origin) (Requirements, error) {
-	// Fulcio, PKI and Rekor fields are left out, so they are refused by name.
-	var rule struct {
-		Type     string        `json:"type"`
-		KeyPath  string        `json:"keyPath"`
-		KeyPaths []string      `json:"keyPaths"`
-		KeyData  []byte        `json:"keyData"`
-		KeyDatas [][]byte      `json:"keyDatas"`
-		Identity *identityRule `json:"signedIdentity"`
-	}
-	if err := decodeStrict(raw, &rule); err != nil {
-		return nil, fmt.Errorf("sheaf checks sigstoreSigned by key and identity only: %w", err)
-	}
-	keys, err := policyKeys(rule.KeyPath, rule.KeyPaths, rule.KeyData, rule.KeyDatas)
-	if err != nil {
-		return nil, err
-	}
-	if rule.Identity == nil {
-		rule.Identity = &identityRule{Type: "matchRepoDigestOrExact"}
-	}
-	matches, err := rule.Identity.matcher(origin.name)
-	if err != nil {
-		return nil, err
-	}
-	return Requirements{{keys: keys, identityRule: rule.Identity.Type, matches: matches}}, nil
-}
-
-func policyKeys(path string, paths []string, data []byte, datas [][]byte) ([]publicKey, error) {
-	given := 0
-	for _, length := range []int{len(path), len(paths), len(data), len(datas)} {
-		given += min(length, 1)
-	}
-	if given != 1 {
-		return nil, errors.New("sigstoreSigned needs exactly one of keyPath, keyPaths, keyData and keyDatas")
-	}
-	if path != "" {
-		return loadKeys(path)
-	}
-	if len(data) > 0 {
-		return parseKeys(data)
-	}
-	var keys []publicKey
-	for _, path := range paths {
-		found, err := loadKeys(path)
-		if err != nil {
-			return nil, err
-		}
-		keys = append(keys, found...)
-	}
-	for _, data := range datas {
-		found, err := parseKeys(data)
-		if err != nil {
-			return nil, err
-		}
-		keys = append(keys, found...)
-	}
-	return keys, nil
+// remedy shows what a policy needs if it is to accept a file that it rejects.
+func (o Origin) remedy() string {
+	path, _ := json.Marshal(o.path) // Strings always marshal.
+	return fmt.Sprintf("to accept this one unsigned, put this into \"transports\", with its path or that of a directory above it:\n"+
+		`  %q: {%s: [{"type": "insecureAcceptAnything"}]}`, o.transport, path)
 }

@@ -11,58 +11,65 @@ import (
 	"go.podman.io/image/v5/docker/reference"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/signature"
+)
+
+// Reasons for a refusal that the signer, or the user's configuration, can mend.
+var (
+	ErrNoOpenPGP = errors.New("it has no signature made with OpenPGP")
+	ErrNoName    = errors.New("the signature names no image")
 )
 
 // Requirements are the signatures that an image must have, all of them. With
 // none, every image passes.
 type Requirements []requirement
 
-// A requirement is met by one signature from any of its keys.
+// A requirement is met by one signature from any of its signers.
 type requirement struct {
-	keys       []publicKey
+	signers    []signer
 	demandedBy string // for messages
 	// matches, unless nil, judges the name in a signature by identityRule.
 	matches      func(signed reference.Named) bool
 	identityRule string
 }
 
-// RequireKey demands a signature, under any name, by one of the keys in a PEM
-// file. With an empty path it demands nothing.
-func RequireKey(path string) (Requirements, error) {
-	if path == "" {
-		return nil, nil
-	}
-	keys, err := loadKeys(path)
-	if err != nil {
-		return nil, err
-	}
-	return Requirements{{keys: keys, demandedBy: path}}, nil
+// A Proof is the signature that met a requirement.
+type Proof struct {
+	// DemandedBy is the scope of a policy, or the signers that the user named.
+	DemandedBy string           `json:"demanded_by"`
+	Format     signature.Format `json:"format"`
+	// Signer is a key, or the holder of a certificate.
+	Signer string `json:"signer"`
+	// Subject is the image's digest, or that of an index that lists it.
+	Subject digest.Digest `json:"subject"`
+	// Name is what the signer calls the image, if anything.
+	Name string `json:"name"`
 }
 
-// Verify checks the signatures among img.Attachments. One counts if it is for
-// the image's manifest, or for an index that lists it and is in img.Parents or
-// img.Attachments. Verify reads no layer.
+// Verify is Prove for a caller that needs only the verdict.
 func (required Requirements) Verify(img *image.Image) error {
+	_, err := required.Prove(img)
+	return err
+}
+
+// Prove finds a signature for each requirement among img.Attachments. One counts
+// if it is for the image's manifest, or for an index that lists it and is in
+// img.Parents or img.Attachments. Prove reads no layer.
+func (required Requirements) Prove(img *image.Image) ([]Proof, error) {
 	if len(required) == 0 {
-		return nil
+		return nil, nil
 	}
-	var sigs []signature
-	var damage error
-	for _, a := range img.Attachments {
-		found, err := readSignatures(a)
-		sigs, damage = append(sigs, found...), cmp.Or(damage, err)
-	}
+	signatures, damage := signature.Read(img.Attachments...)
 	vouching := Vouching(img)
+	var proofs []Proof
 	for _, r := range required {
-		err := cmp.Or(damage, errors.New("it has no signature; sign it with cosign"))
-		if len(sigs) > 0 {
-			err = r.check(sigs, vouching)
-		}
+		proof, err := r.prove(signatures, vouching, damage)
 		if err != nil {
-			return fmt.Errorf("verify %s against %s: %w", image.Short(img.Digest()), r.demandedBy, err)
+			return nil, fmt.Errorf("verify %s against %s: %w", image.Short(img.Digest()), r.demandedBy, err)
 		}
+		proofs = append(proofs, proof)
 	}
-	return nil
+	return proofs, nil
 }
 
 // Vouching lists the digests whose signatures cover img: its own, and then
@@ -88,26 +95,49 @@ func Vouching(img *image.Image) []digest.Digest {
 	return vouching
 }
 
-// check returns nil, or why the signature that came nearest does not do.
-func (r requirement) check(sigs []signature, vouching []digest.Digest) error {
-	var notThisImage, notThisName error
-	for _, s := range sigs {
-		if !slices.ContainsFunc(r.keys, func(k publicKey) bool { return k.verifies(s.signed, s.proof) }) {
-			continue
-		}
-		claims, err := s.parse(s.statement)
-		if err != nil {
-			notThisImage = fmt.Errorf("what the key signed is unusable: %w", err)
-		}
-		for _, c := range claims {
-			if !slices.Contains(vouching, c.manifest) {
-				notThisImage = fmt.Errorf("the signature is for another image, %.80q", c.manifest)
-			} else if notThisName = r.checkName(c.identity); notThisName == nil {
-				return nil
+// prove returns the first signature that does, or else why the one that came
+// nearest does not.
+func (r requirement) prove(signatures []signature.Signature, vouching []digest.Digest, damage error) (Proof, error) {
+	var notThisName, notThisImage, notVouchedFor, notThisSigner error
+	for _, s := range signatures {
+		for _, signer := range r.signers {
+			if signer.openPGP != (s.Format() == signature.OpenPGP) {
+				continue
+			}
+			content, err := s.Content()
+			if err != nil {
+				damage = cmp.Or(damage, fmt.Errorf("read signature %s: %w", image.Short(digest.FromBytes(s.Payload)), err))
+				continue
+			}
+			who, err := signer.made(s, content)
+			if errors.Is(err, errStranger) {
+				notThisSigner = err
+				continue
+			} else if err != nil {
+				notVouchedFor = fmt.Errorf("the signature does not count: %w", err)
+				continue
+			}
+			claims, err := content.Claims()
+			if err != nil {
+				notThisImage = fmt.Errorf("what the key signed is unusable: %w", err)
+			}
+			for _, c := range claims {
+				if !slices.Contains(vouching, c.Manifest) {
+					notThisImage = fmt.Errorf("the signature is for another image, %.80q", c.Manifest)
+				} else if notThisName = r.checkName(c.Name); notThisName == nil {
+					return Proof{r.demandedBy, s.Format(), who, c.Manifest, c.Name}, nil
+				}
 			}
 		}
 	}
-	return cmp.Or(notThisName, notThisImage, errors.New("none of its signatures was made with that key"))
+	return Proof{}, cmp.Or(notThisName, notThisImage, notVouchedFor, notThisSigner, damage, r.noSignature())
+}
+
+func (r requirement) noSignature() error {
+	if slices.ContainsFunc(r.signers, func(s signer) bool { return !s.openPGP }) {
+		return errors.New("it has no signature; sign it with cosign")
+	}
+	return ErrNoOpenPGP
 }
 
 func (r requirement) checkName(identity string) error {
@@ -115,7 +145,7 @@ func (r requirement) checkName(identity string) error {
 		return nil
 	}
 	if identity == "" {
-		return fmt.Errorf("the signature names no image, so %s cannot be checked; sign with cosign --new-bundle-format=false", r.identityRule)
+		return fmt.Errorf("%w, so signedIdentity %s cannot be checked", ErrNoName, r.identityRule)
 	}
 	signed, err := reference.ParseNormalizedNamed(identity)
 	if err != nil || !r.matches(signed) {

@@ -2,15 +2,18 @@ package trust_test
 
 import (
 	"bytes"
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/opencontainers/image-spec/specs-go"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/signature"
 	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -126,24 +129,29 @@ func TestKeyFiles(t *testing.T) {
 }
 
 func FuzzSignature(f *testing.F) {
-	stranger := rt.NewSigner(f)
-	for _, sig := range []testkit.Built{stranger.Bundle(subject.Descriptor), stranger.Simple(subject.Descriptor.Digest, "n")} {
-		f.Add(sig.Manifest.Layers[0].MediaType, sig.Blobs[sig.Manifest.Layers[0].Digest], sig.Manifest.Layers[0].Annotations[trust.SignatureAnnotation])
+	ca, log, now := rt.NewAuthority(f), rt.NewLog(f), time.Now()
+	stranger, gpg := ca.Issue(email, issuer, now).LoggedIn(log, now).StampedBy(ca, now), rt.NewGPG(f, 0)
+	// What is signed is another image, so nothing here may pass for subject.
+	other := another.Descriptor
+	for _, sig := range []testkit.Built{stranger.Bundle(other), stranger.Simple(other.Digest, "n")} {
+		layer := sig.Manifest.Layers[0]
+		f.Add(layer.MediaType, sig.Blobs[layer.Digest], testkit.JSON(layer.Annotations))
 	}
-	required, err := trust.RequireKey("testdata/ecdsa-p256.pub")
+	f.Add(signature.OpenPGPType, gpg.Sign(other.Digest, "n"), []byte("{}"))
+	f.Add(signature.OpenPGPType, gpg.SignV3(other.Digest, "n"), []byte("{}"))
+	required, err := trust.Signers{
+		Keys: []string{stranger.PublicKey, gpg.PublicKey}, Identity: trust.Identity{Subject: email, Issuer: issuer}, TrustedRoot: ca.TrustedRoot(log),
+	}.Requirements()
 	testkit.Check(f, err)
 	img := signed(f)
-	f.Fuzz(func(t *testing.T, mediaType string, body []byte, proof string) {
-		blobs := image.Blobs{}
-		layer := blobs.Add(mediaType, body)
-		layer.Annotations = map[string]string{trust.SignatureAnnotation: proof}
-		raw := testkit.JSON(v1.Manifest{Versioned: specs.Versioned{SchemaVersion: 2}, Config: v1.DescriptorEmptyJSON, Layers: []v1.Descriptor{layer}})
-		img.Attachments = []image.Artifact{{Raw: raw, Blobs: blobs}}
-		if required.Verify(img) == nil {
-			t.Fatal("accepted without the private key")
-		}
-		if d := trust.Subject(img.Attachments[0]); d != "" {
-			testkit.Check(t, image.CheckDigest(d))
+	f.Fuzz(func(t *testing.T, mediaType string, body, annotations []byte) {
+		s := signature.Signature{MediaType: mediaType, Payload: body}
+		_ = json.Unmarshal(annotations, &s.Annotations)
+		img.Attachments = signature.Pack(img.Descriptor, []signature.Signature{s})
+		for i := range required {
+			if required[i:i+1].Verify(img) == nil {
+				t.Fatal("accepted without the private key")
+			}
 		}
 	})
 }

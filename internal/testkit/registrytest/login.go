@@ -107,6 +107,8 @@ const (
 	Policy = "policy.json"
 	Certs  = "certs.d"
 
+	RegistriesD = "registries.d"
+
 	storageConf = "storage.conf"
 )
 
@@ -127,7 +129,7 @@ func NewMachine(dir string) (Machine, error) {
 // Env returns the variables, as NAME=VALUE, that make sheaf use m.
 func (m Machine) Env() []string {
 	files := map[string]string{
-		"CONTAINERS_REGISTRIES_CONF": Conf, "REGISTRY_AUTH_FILE": Auth,
+		"CONTAINERS_REGISTRIES_CONF": Conf, "REGISTRY_AUTH_FILE": Auth, "SHEAF_REGISTRIES_DIR": RegistriesD,
 		"CONTAINERS_POLICY_JSON": Policy, "SHEAF_CERTS_DIR": Certs, "CONTAINERS_STORAGE_CONF": storageConf,
 	}
 	var env []string
