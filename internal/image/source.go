@@ -35,6 +35,9 @@ type Source struct {
 	// Resume opens a blob at an offset. A source that has it is worth not reading
 	// twice, so the store keeps what it has got from one across failures and runs.
 	Resume func(ctx context.Context, desc v1.Descriptor, offset int64) (io.ReadCloser, error)
+	// Reject says that a blob's bytes were wrong, and reports whether opening it
+	// again gives another copy, as from the registry behind a mirror.
+	Reject func(ctx context.Context, blob digest.Digest) bool
 	// Tar opens a layer uncompressed, without its blob, or fails with ErrNoBlob.
 	Tar func(ctx context.Context, layer Layer) (io.ReadCloser, error)
 	// Explain looks for the cause when a layer's tar stream fails or comes out

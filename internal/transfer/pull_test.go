@@ -51,11 +51,13 @@ func TestAPullWithNothingNewMakesAtMostThreeRequests(t *testing.T) {
 	d.platform = image.Platform{OS: "linux", Architecture: "riscv64"}
 	d.mustPull(name, RouteLayers)
 	d.wantImage(name, on("riscv64", release(2)).Build())
+	_, err := d.Prune(t.Context(), store.PruneOptions{})
+	testkit.Check(t, err)
 	defer d.unchanged()()
 	for want, login := range [][]rt.Fault{1: nil, 2: {rt.BasicLogin()}, 3: {rt.TokenLogin(9)}} {
 		s.Inject(login...)
 		pulled, err := d.pull(name, requiring(t, key.PublicKey))
-		if err != nil || pulled.Route != RouteNone || pulled.Changed || len(s.Requests()) != max(want, 1) {
+		if err != nil || pulled.Route != RouteNone || pulled.Changed || len(s.Requests()) != max(want, 1) || len(s.Requests("GET", "/manifests/")) > 0 {
 			t.Errorf("got %+v, %v after %q", pulled, err, s.Requests())
 		}
 	}
@@ -126,7 +128,7 @@ func TestADamagedOrMissingLayerLeavesNoImage(t *testing.T) {
 		testkit.WantError(t, err, want)
 	}
 	_, err := d.pull(name+"0", PullOptions{})
-	testkit.WantError(t, err, "has no v10")
+	testkit.WantError(t, err, "has no tag v10")
 }
 
 func TestTooLittleDiskIsFoundBeforeTheDownload(t *testing.T) {

@@ -1,10 +1,12 @@
 package registry
 
 import (
+	"cmp"
 	"context"
-	"errors"
+	"net/http"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -23,20 +25,13 @@ type Referrer struct {
 	Parsed v1.Manifest
 }
 
-// Attached fetches the referrers of subject whose entries want accepts. It
-// passes over, with a warning, those that are listed but cannot be read.
+// Attached fetches the referrers of subject whose entries want accepts, from the
+// endpoint that had the image. It passes over, with a warning, those that are
+// listed but cannot be read. Beside an error it returns those that it did find.
 func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(v1.Descriptor) bool) ([]Referrer, error) {
-	listed, err := r.referrers.get(subject, func() ([]v1.Descriptor, error) {
-		listed, err := r.repos[0].Referrers(ctx, subject)
-		if errors.Is(err, ErrForeignTag) {
-			progress.Infof(ctx, "%v", err)
-			return nil, nil
-		}
-		return listed, err
+	listed, unlisted := r.referrers.get(subject, func() ([]v1.Descriptor, error) {
+		return r.repos[0].Referrers(ctx, subject)
 	})
-	if err != nil {
-		return nil, err
-	}
 	listed = slices.DeleteFunc(slices.Clone(listed), func(d v1.Descriptor) bool { return !want(d) })
 	listed = listed[max(0, len(listed)-maxAttached):]
 	found := make([]Referrer, len(listed))
@@ -45,8 +40,8 @@ func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(
 	for i, entry := range listed {
 		group.Go(func() error {
 			m, err := r.Manifest(ctx, entry.Digest)
-			if err == nil && !image.IsIndex(m.Raw) {
-				found[i].Parsed, err = image.ParseManifest(m.Raw)
+			if err == nil {
+				found[i].Parsed, err = parseReferrer(m.Raw)
 			}
 			if ctx.Err() != nil {
 				return context.Cause(ctx)
@@ -59,10 +54,58 @@ func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(
 			return nil
 		})
 	}
-	err = group.Wait()
+	err := cmp.Or(group.Wait(), unlisted)
 	return slices.DeleteFunc(found, func(f Referrer) bool {
 		return f.Raw == nil || f.Parsed.Subject == nil || f.Parsed.Subject.Digest != subject
 	}), err
+}
+
+// parseReferrer reads a manifest, or those fields of an index that a manifest
+// has too.
+func parseReferrer(raw []byte) (v1.Manifest, error) {
+	if !image.IsIndex(raw) {
+		return image.ParseManifest(raw)
+	}
+	index, err := image.ParseIndex(raw)
+	return v1.Manifest{MediaType: v1.MediaTypeImageIndex, ArtifactType: index.ArtifactType, Subject: index.Subject, Annotations: index.Annotations}, err
+}
+
+// reachTimeout is how long an endpoint behind a mirror has to give a first
+// answer, when a pull can do without it. At many sites it cannot be reached.
+const reachTimeout = 5 * time.Second
+
+// AttachedAnywhere is Attached at the first endpoint that has any such
+// referrer. Tools that fill a mirror seldom bring them along.
+func (r *Remote) AttachedAnywhere(ctx context.Context, subject digest.Digest, want func(v1.Descriptor) bool) ([]Referrer, error) {
+	found, err := r.Attached(ctx, subject, want)
+	for next := r.Fallback(); len(found) == 0 && next != nil && ctx.Err() == nil; next = next.Fallback() {
+		if !next.repos[0].reachable(ctx) {
+			continue
+		}
+		var failure error
+		if found, failure = next.Attached(ctx, subject, want); len(found) > 0 {
+			return found, failure
+		}
+	}
+	return found, err
+}
+
+// reachable reports whether the host answers at all. It asks only once.
+func (r *Repository) reachable(ctx context.Context) bool {
+	r.reachOnce.Do(func() {
+		if r.answered.Load() {
+			return
+		}
+		brief, cancel := context.WithTimeout(ctx, reachTimeout)
+		defer cancel()
+		resp, err := r.send(brief, request{method: http.MethodGet, location: r.base()})
+		if err == nil {
+			discard(resp)
+		} else if !r.answered.Load() {
+			progress.Infof(ctx, "%s cannot be reached, so what the mirror lacks is not looked for there", r.host)
+		}
+	})
+	return r.answered.Load()
 }
 
 // Fallback returns the same name at the next endpoint, or nil if there is
@@ -71,7 +114,12 @@ func (r *Remote) Fallback() *Remote {
 	if len(r.repos) == 1 {
 		return nil
 	}
-	return &Remote{Name: r.Name, Root: r.Root, repos: r.repos[1:]}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.fallback == nil {
+		r.fallback = &Remote{Name: r.Name, Root: r.Root, repos: r.repos[1:]}
+	}
+	return r.fallback
 }
 
 // A memo remembers the outcome of one fetch for each digest.

@@ -2,25 +2,23 @@
 // to registries the way podman does (registries.conf, auth.json, certs.d), and
 // it owns every retry, timeout and resumed download, so that callers see a
 // blob as one unbroken stream.
+//
+// oras-go makes the requests for logins, tags, referrers and the writing of
+// manifests; see oras.go. What is written out here, oras-go either cannot do
+// (resuming, metering, uploads in chunks, mirrors, plain tags) or does only
+// for a registry that keeps to the specification.
 package registry
 
 import (
 	"cmp"
-	"context"
-	"crypto/tls"
-	"errors"
 	"fmt"
-	"io/fs"
-	"net"
 	"net/http"
 	"os"
-	"path/filepath"
 	"sync"
 	"time"
 
 	"go.podman.io/image/v5/docker/reference"
-	"go.podman.io/image/v5/pkg/sysregistriesv2"
-	"go.podman.io/image/v5/pkg/tlsclientconfig"
+	"go.podman.io/image/v5/types"
 	"oras.land/oras-go/v2/registry/remote/auth"
 )
 
@@ -43,7 +41,7 @@ const (
 
 // Options adjust a Client. The zero value behaves as podman does.
 type Options struct {
-	// AuthFile is the only credentials file to read.
+	// AuthFile is the only credentials file to read. It must exist.
 	AuthFile string
 	// Credentials, as USER:PASSWORD, replace the files for the registry that
 	// a reference names. Mirrors never get them.
@@ -58,7 +56,9 @@ type Options struct {
 	// StallTimeout is how long a connection may move no byte.
 	StallTimeout time.Duration
 	// Retries is how often a request is repeated without making progress;
-	// negative means never.
+	// negative means never. If it is set, a host that cannot be reached is tried
+	// again too, as a device needs while its network comes up. Otherwise that
+	// fails at once, since it is most often a mistyped name.
 	Retries int
 	// Backoff is the first pause before a retry. Each further one doubles.
 	Backoff time.Duration
@@ -68,6 +68,10 @@ type Options struct {
 type Client struct {
 	opts  Options
 	meter meter
+	// patient says that a host which cannot be reached is tried again.
+	patient bool
+	// settings selects registries.conf, which it reads on the first call.
+	settings func() (*types.SystemContext, error)
 
 	mu         sync.Mutex
 	transports []*http.Transport
@@ -75,12 +79,11 @@ type Client struct {
 
 // NewClient returns a Client. It reads no file until a name is resolved.
 func NewClient(opts Options) *Client {
-	sysregistriesv2.InvalidateCache() // It would keep the first registries.conf for ever.
-	opts.AuthFile = cmp.Or(opts.AuthFile, os.Getenv(AuthFileVariable))
+	patient := opts.Retries > 0
 	opts.StallTimeout = cmp.Or(opts.StallTimeout, DefaultStallTimeout)
 	opts.Retries = cmp.Or(opts.Retries, DefaultRetries)
 	opts.Backoff = cmp.Or(opts.Backoff, defaultBackoff)
-	return &Client{opts: opts, meter: meter{rate: opts.LimitRate}}
+	return &Client{opts: opts, meter: meter{rate: opts.LimitRate}, patient: patient, settings: sync.OnceValues(loadSettings)}
 }
 
 // Received returns the bytes read from the network so far, headers included.
@@ -102,6 +105,8 @@ type endpoint struct {
 	insecure bool
 	// named is set if this is the registry that the user wrote down.
 	named bool
+	// upstream tells a proxy for several registries which one is meant.
+	upstream string
 }
 
 type access int
@@ -112,85 +117,44 @@ const (
 )
 
 func (c *Client) connect(e endpoint, mode access) (*Repository, error) {
-	domain := reference.Domain(e.name)
-	r := &Repository{client: c, name: reference.TrimNamed(e.name), host: domain, insecure: e.insecure}
+	if file := c.opts.AuthFile; file != "" {
+		if _, err := os.Stat(file); err != nil {
+			return nil, authFileError(file, err)
+		}
+	}
+	r := &Repository{client: c, name: reference.TrimNamed(e.name), upstream: e.upstream}
+	r.logins = sync.OnceValues(func() ([]login, error) { return c.findLogins(e) })
+	r.scopes = []string{auth.ScopeRepository(reference.Path(e.name), auth.ActionPull)}
+	stall := c.opts.StallTimeout
+	if mode == readWrite {
+		r.scopes = []string{auth.ScopeRepository(reference.Path(e.name), auth.ActionPull, auth.ActionPush)}
+		// A registry is silent while it moves an upload into its storage.
+		stall *= 10
+		// For reading, Client.Open waits, after it has tried every mirror.
+		r.patient = c.patient
+	}
+	return r, r.prepare(reference.Domain(e.name), e.insecure, stall)
+}
+
+// prepare gives r its host, and a client that logs in when it is challenged.
+func (r *Repository) prepare(domain string, insecure bool, stall time.Duration) error {
+	r.host, r.insecure = domain, insecure
 	if domain == dockerHub {
 		r.host = dockerHubAPI
 	}
-	if c.opts.TLSVerify != nil {
-		r.insecure = !*c.opts.TLSVerify
+	if verify := r.client.opts.TLSVerify; verify != nil {
+		r.insecure = !*verify
 	}
-	r.login = sync.OnceValues(func() (login, error) { return c.findLogin(e) })
-	r.scope = auth.ScopeRepository(reference.Path(e.name), auth.ActionPull)
-	stall := c.opts.StallTimeout
-	if mode == readWrite {
-		r.scope = auth.ScopeRepository(reference.Path(e.name), auth.ActionPull, auth.ActionPush)
-		// A registry is silent while it moves an upload into its storage.
-		stall *= 10
-	}
-	transport, err := c.newTransport(domain, r.insecure, stall)
+	transport, err := r.client.newTransport(domain, r.insecure, stall)
 	if err != nil {
-		return nil, fmt.Errorf("load certificates for %s: %w", domain, err)
+		return fmt.Errorf("load certificates for %s: %w", domain, err)
 	}
 	r.http = &auth.Client{
-		Client:     &http.Client{Transport: transport},
+		Client:     &http.Client{Transport: &challenger{repo: r, next: transport}},
 		Header:     http.Header{"User-Agent": {"sheaf"}},
 		Cache:      auth.NewCache(),
 		ClientID:   "sheaf",
 		Credential: r.credential,
 	}
-	return r, nil
-}
-
-// newTransport speaks HTTP/1.1 only. Blobs then download over connections of
-// their own, and a stall or a slow reader on one leaves the others alone.
-func (c *Client) newTransport(domain string, insecure bool, stall time.Duration) (*http.Transport, error) {
-	config := &tls.Config{MinVersion: tls.VersionTLS12, InsecureSkipVerify: insecure}
-	dir, err := c.certDir(domain)
-	if err == nil && dir != "" {
-		err = tlsclientconfig.SetupCertificates(dir, config)
-	}
-	if err != nil {
-		return nil, err
-	}
-	dialer := &net.Dialer{Timeout: c.opts.StallTimeout}
-	transport := &http.Transport{
-		Proxy: http.ProxyFromEnvironment,
-		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := dialer.DialContext(ctx, network, address)
-			if err != nil {
-				return nil, err
-			}
-			return c.meter.wrap(conn, stall), nil
-		},
-		TLSClientConfig:     config,
-		DisableCompression:  true,
-		MaxIdleConnsPerHost: 16,
-		IdleConnTimeout:     stall / 2,
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.transports = append(c.transports, transport)
-	return transport, nil
-}
-
-// certDir returns the directory with domain's certificates, or "".
-func (c *Client) certDir(domain string) (string, error) {
-	if c.opts.CertDir != "" {
-		_, err := os.Stat(c.opts.CertDir)
-		return c.opts.CertDir, err
-	}
-	roots := []string{"/etc/containers/certs.d", "/usr/share/containers/certs.d", "/etc/docker/certs.d"}
-	if root := os.Getenv(CertsVariable); root != "" {
-		roots = []string{root}
-	} else if config, err := os.UserConfigDir(); err == nil {
-		roots = append([]string{filepath.Join(config, "containers/certs.d")}, roots...)
-	}
-	for _, root := range roots {
-		dir := filepath.Join(root, domain)
-		if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
-			return dir, err
-		}
-	}
-	return "", nil
+	return nil
 }

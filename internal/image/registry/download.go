@@ -32,10 +32,22 @@ func (r *Repository) Stat(ctx context.Context, d digest.Digest) (int64, error) {
 		return 0, err
 	}
 	discard(resp)
-	if resp.ContentLength < 0 {
-		return 0, fmt.Errorf("%s does not tell the size of %s", r.host, d)
+	if resp.ContentLength >= 0 {
+		return resp.ContentLength, nil
 	}
-	return resp.ContentLength, nil
+	// The registry does not tell, so the bytes have to be counted.
+	if resp, err = r.do(ctx, request{method: http.MethodGet, path: path, want: []int{http.StatusOK}}); err != nil {
+		return 0, err
+	}
+	defer resp.Body.Close()
+	if resp.ContentLength >= 0 {
+		return resp.ContentLength, nil
+	}
+	size, err := io.Copy(io.Discard, resp.Body)
+	if err != nil {
+		return 0, r.linkError(err)
+	}
+	return size, nil
 }
 
 // BlobFrom reads a blob from offset to the size in its descriptor. The stream
@@ -146,9 +158,10 @@ func (d *download) request() error {
 // position checks an answer and moves its body to d.offset.
 func (d *download) position(resp *http.Response, partial bool) error {
 	var start, last int64
-	switch {
+	switch given := resp.Header.Get("Content-Range"); {
+	case resp.StatusCode == http.StatusPartialContent && given == "" && resp.ContentLength == d.end-d.offset:
+		start = d.offset
 	case resp.StatusCode == http.StatusPartialContent:
-		given := resp.Header.Get("Content-Range")
 		if _, err := fmt.Sscanf(given, "bytes %d-%d/", &start, &last); err != nil || start < 0 || start > d.offset || last < d.offset {
 			return fmt.Errorf("%s answered a request for byte %d with the range %.60q", d.repo.host, d.offset, given)
 		}

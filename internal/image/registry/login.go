@@ -1,18 +1,14 @@
 package registry
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
-	"os"
-	"path"
+	"net/http"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -22,176 +18,188 @@ import (
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
 
-	"github.com/sheaf/sheaf/internal/format/text"
+	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
-const (
-	dockerHub       = "docker.io"
-	dockerHubAPI    = "registry-1.docker.io"
-	dockerHubServer = "https://index.docker.io/v1/" // docker's key for its hub
-	maxAuthFileSize = 4 << 20
-)
-
-// A login is a secret, or the helper program that holds it, and where that was
-// found. podman's own reader is not used because it does not tell which file
-// it took, and ignores docker's credsStore.
-type login struct {
-	credential auth.Credential
-	helpers    []string
-	// source is the file or flag to name in messages; empty if none had any.
-	source string
+// A Login says where the secret for a registry, or a namespace of one, is kept.
+type Login struct {
+	Registry string `json:"registry"`
+	// KeptIn is a file, or the name of a helper program.
+	KeptIn string `json:"kept_in"`
 }
 
-// credential serves the auth client, which asks only when challenged.
-func (r *Repository) credential(ctx context.Context, host string) (auth.Credential, error) {
-	if host != r.host { // An upload may be sent on to other storage.
-		return auth.EmptyCredential, nil
+// parseLoginKey reads HOST[/NAMESPACE], or a URL as docker takes it.
+func parseLoginKey(text string) (string, error) {
+	key := plainKey(strings.TrimPrefix(text, Scheme))
+	name, err := reference.ParseNormalizedNamed(key + "/any/name")
+	if err != nil || name.Name() != key+"/any/name" {
+		return "", fmt.Errorf("%q is not a registry: write HOST[:PORT][/NAMESPACE], with no tag", text)
 	}
-	found, err := r.login()
+	return key, nil
+}
+
+// Login has a registry check a password, and then keeps it where podman would:
+// with the helper that is configured for the host, or in the first credentials file.
+func (c *Client) Login(ctx context.Context, registry, user, password string) (Login, error) {
+	key, err := parseLoginKey(registry)
 	if err != nil {
-		return auth.EmptyCredential, err
+		return Login{}, err
 	}
-	server := reference.Domain(r.name)
-	if server == dockerHub {
-		server = dockerHubServer
+	if user == "" || password == "" || strings.Contains(user, ":") {
+		return Login{}, errors.New("a login needs a user name without a colon, and a password")
 	}
-	for _, helper := range found.helpers {
-		credential, err := credentials.NewNativeStore(helper).Get(ctx, server)
-		if err != nil {
-			return auth.EmptyCredential, fmt.Errorf("run docker-credential-%s, named in %s: %w", helper, found.source, err)
-		}
-		if credential != auth.EmptyCredential {
-			return credential, nil
-		}
-	}
-	return found.credential, nil
-}
-
-func (c *Client) findLogin(e endpoint) (login, error) {
-	if c.opts.Credentials != "" && e.named {
-		user, password, ok := strings.Cut(c.opts.Credentials, ":")
-		if !ok {
-			return login{}, errors.New("--creds must be USER:PASSWORD")
-		}
-		return login{credential: auth.Credential{Username: user, Password: password}, source: "--creds"}, nil
-	}
-	helpers, err := sysregistriesv2.CredentialHelpers(systemContext())
+	file, keeper, err := c.keeperOf(key)
 	if err != nil {
-		return login{}, err
+		return Login{}, err
 	}
-	var found login
-	for _, helper := range helpers {
-		if helper != sysregistriesv2.AuthenticationFileHelper {
-			found.helpers, found.source = append(found.helpers, helper), "registries.conf"
-			continue
-		}
-		inFile, err := c.loginFromFiles(e.name)
-		if err != nil || inFile.source != "" {
-			inFile.helpers = append(found.helpers, inFile.helpers...)
-			return inFile, err
-		}
+	secret := auth.Credential{Username: user, Password: password}
+	if err := c.checkLogin(ctx, key, secret); err != nil {
+		return Login{}, err
 	}
-	return found, nil
+	if keeper.helper == "" {
+		entry, err := json.Marshal(map[string]string{"auth": base64.StdEncoding.EncodeToString([]byte(user + ":" + password))})
+		if err != nil {
+			return Login{}, err
+		}
+		return Login{key, file.path}, file.edit(func(auths map[string]json.RawMessage) { auths[key] = entry })
+	}
+	if err := credentials.NewNativeStore(keeper.helper).Put(ctx, helperKey(key), secret); err != nil {
+		return Login{}, helperError(keeper, err)
+	}
+	return Login{key, "docker-credential-" + keeper.helper}, nil
 }
 
-// authFiles lists the credentials files in podman's order.
-func (c *Client) authFiles() []string {
-	if c.opts.AuthFile != "" {
-		return []string{c.opts.AuthFile}
+func (c *Client) checkLogin(ctx context.Context, key string, secret auth.Credential) error {
+	entry, err := c.settingsFor(key)
+	if err != nil {
+		return err
 	}
-	files := []string{fmt.Sprintf("/run/containers/%d/auth.json", os.Getuid())}
-	if dir := os.Getenv("XDG_RUNTIME_DIR"); dir != "" {
-		files[0] = filepath.Join(dir, "containers/auth.json")
+	host, _, _ := strings.Cut(key, "/")
+	r := &Repository{client: c, patient: c.patient, logins: func() ([]login, error) { return []login{{credential: secret}}, nil }}
+	if err := r.prepare(host, entry != nil && entry.Insecure, c.opts.StallTimeout); err != nil {
+		return err
 	}
-	if dir, err := os.UserConfigDir(); err == nil {
-		files = append(files, filepath.Join(dir, "containers/auth.json"))
+	resp, err := r.do(ctx, request{method: http.MethodGet, location: r.base()})
+	if err != nil {
+		return err
 	}
-	if home, dir := os.Getenv("HOME"), os.Getenv("DOCKER_CONFIG"); home != "" || dir != "" {
-		files = append(files, filepath.Join(cmp.Or(dir, filepath.Join(home, ".docker")), "config.json"))
+	discard(resp)
+	if r.session.Load() == nil {
+		progress.Warnf(ctx, "%s asks for no login, so the password is not checked", host)
 	}
-	return files
+	return nil
 }
 
-func (c *Client) loginFromFiles(name reference.Named) (login, error) {
-	for _, file := range c.authFiles() {
-		f, err := os.Open(file)
-		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) && c.opts.AuthFile == "" {
-			continue
+// keeperOf returns the file that logins are written to, and the helper that
+// takes key's secret in its place, if there is one. Helpers know no namespaces.
+func (c *Client) keeperOf(key string) (authFile, login, error) {
+	path := c.authFiles()[0]
+	file, err := readAuthFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		file = authFile{path: path}
+	} else if err != nil {
+		return file, login{}, authFileError(path, err)
+	}
+	helpers, err := c.helpers()
+	switch {
+	case err != nil || strings.Contains(key, "/"):
+		return file, login{}, err
+	case helpers[0] != sysregistriesv2.AuthenticationFileHelper:
+		return file, login{helper: helpers[0], file: "registries.conf"}, nil
+	case file.helperFor(key) != "":
+		return file, login{helper: file.helperFor(key), file: path}, nil
+	case file.Auths[file.keyFor(key)] == authEntry{}:
+		return file, login{helper: file.Store, file: path}, nil
+	}
+	return file, login{}, nil
+}
+
+// Logout removes what Login kept, and warns of a secret that is still to be
+// found elsewhere. With an empty registry, it removes every login of that file.
+func (c *Client) Logout(ctx context.Context, registry string) ([]Login, error) {
+	if registry != "" {
+		key, err := parseLoginKey(registry)
+		if err != nil {
+			return nil, err
+		}
+		removed, err := c.logout(ctx, key)
+		if elsewhere := c.otherLogin(key); err == nil && len(removed) == 0 {
+			err = fmt.Errorf("%s has no login for %s%s", c.authFiles()[0], key, elsewhere)
+		} else if err == nil && elsewhere != "" {
+			progress.Warnf(ctx, "the login for %s is removed%s", key, elsewhere)
+		}
+		return removed, err
+	}
+	file, _, err := c.keeperOf("")
+	all := []Login{}
+	for _, key := range slices.Concat(slices.Sorted(maps.Keys(file.Auths)), slices.Sorted(maps.Keys(file.Helpers))) {
+		removed, failure := c.logout(ctx, plainKey(key))
+		all, err = append(all, removed...), errors.Join(err, failure)
+	}
+	return all, err
+}
+
+func (c *Client) logout(ctx context.Context, key string) (removed []Login, _ error) {
+	file, keeper, err := c.keeperOf(key)
+	if err != nil {
+		return nil, err
+	}
+	if keeper.helper != "" {
+		helper := credentials.NewNativeStore(keeper.helper)
+		secret, err := helper.Get(ctx, helperKey(key))
+		if err == nil && secret != auth.EmptyCredential {
+			err, removed = helper.Delete(ctx, helperKey(key)), []Login{{key, "docker-credential-" + keeper.helper}}
 		}
 		if err != nil {
-			return login{}, fmt.Errorf("read credentials: %w", err)
-		}
-		data, err := io.ReadAll(io.LimitReader(f, maxAuthFileSize))
-		if err = errors.Join(err, f.Close()); err != nil {
-			return login{}, fmt.Errorf("read credentials: %w", err)
-		}
-		found, err := parseAuthFile(data, name)
-		if err != nil {
-			return login{}, fmt.Errorf("read credentials %s: %w", file, err)
-		}
-		if found.credential != auth.EmptyCredential || found.helpers != nil {
-			found.source = file
-			return found, nil
+			return nil, helperError(keeper, err)
 		}
 	}
-	return login{}, nil
+	matches := func(other string) bool { return plainKey(other) == key }
+	if !slices.ContainsFunc(slices.Collect(maps.Keys(file.Auths)), matches) {
+		return removed, nil
+	}
+	return append(removed, Login{key, file.path}), file.edit(func(auths map[string]json.RawMessage) {
+		maps.DeleteFunc(auths, func(other string, _ json.RawMessage) bool { return matches(other) })
+	})
 }
 
-type authEntry struct {
-	Auth          string `json:"auth"`
-	Username      string `json:"username"`
-	Password      string `json:"password"`
-	IdentityToken string `json:"identitytoken"`
+// otherLogin names, as the end of a sentence, a file that has a secret for key.
+func (c *Client) otherLogin(key string) string {
+	logins, _ := c.loginsInFiles(key)
+	if n := len(logins); n > 0 && logins[n-1].credential != auth.EmptyCredential {
+		return fmt.Sprintf(", but one in %s applies to it", logins[n-1].file)
+	}
+	return ""
 }
 
-// parseAuthFile finds the login for a repository in podman's auth.json or
-// docker's config.json. Its errors quote nothing from the file.
-func parseAuthFile(data []byte, name reference.Named) (login, error) {
-	var file struct {
-		Auths   map[string]authEntry `json:"auths"`
-		Helpers map[string]string    `json:"credHelpers"`
-		Store   string               `json:"credsStore"`
+// edit changes the file's logins, and keeps all else that is in it.
+func (f authFile) edit(change func(auths map[string]json.RawMessage)) error {
+	// parseAuthFile has accepted both, or they are absent.
+	var fields, auths map[string]json.RawMessage
+	_ = json.Unmarshal(f.data, &fields)
+	_ = json.Unmarshal(fields["auths"], &auths)
+	if fields == nil {
+		fields = map[string]json.RawMessage{}
 	}
-	data = bytes.TrimSpace(text.Normalize(data))
-	if len(data) > 0 && json.Unmarshal(data, &file) != nil {
-		return login{}, errors.New("not a valid auth.json; log in again to rewrite it")
+	if auths == nil {
+		auths = map[string]json.RawMessage{}
 	}
-	domain := reference.Domain(name)
-	if helper := file.Helpers[domain]; helper != "" {
-		return login{helpers: []string{helper}}, nil
+	change(auths)
+	var err error
+	if fields["auths"], err = json.Marshal(auths); err != nil {
+		return err
 	}
-	entry, listed := findEntry(file.Auths, name)
-	if listed && entry == (authEntry{}) && file.Store != "" {
-		return login{helpers: []string{file.Store}}, nil
+	data, err := json.MarshalIndent(fields, "", "\t")
+	if err != nil {
+		return err
 	}
-	if entry.Auth != "" {
-		pair, err := base64.StdEncoding.DecodeString(entry.Auth)
-		var ok bool
-		if entry.Username, entry.Password, ok = strings.Cut(string(pair), ":"); err != nil || !ok {
-			return login{}, fmt.Errorf("the entry for %s is not USER:PASSWORD in base64; log in again", domain)
-		}
+	path := f.path
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
 	}
-	return login{credential: auth.Credential{Username: entry.Username, Password: entry.Password, RefreshToken: entry.IdentityToken}}, nil
-}
-
-// findEntry prefers the longest namespace, then the URLs that docker wrote.
-func findEntry(entries map[string]authEntry, name reference.Named) (authEntry, bool) {
-	for key := name.Name(); key != "."; key = path.Dir(key) {
-		if entry, ok := entries[key]; ok {
-			return entry, true
-		}
+	if err := disk.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
 	}
-	for _, key := range slices.Sorted(maps.Keys(entries)) {
-		host := key
-		if _, rest, isURL := strings.Cut(key, "://"); isURL {
-			host, _, _ = strings.Cut(rest, "/")
-		}
-		if host == "index.docker.io" || host == dockerHubAPI {
-			host = dockerHub
-		}
-		if host == reference.Domain(name) {
-			return entries[key], true
-		}
-	}
-	return authEntry{}, false
+	return disk.WriteFile(path, append(data, '\n'), 0o600)
 }

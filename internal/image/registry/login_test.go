@@ -4,13 +4,18 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/user"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+
+	"go.podman.io/image/v5/docker/reference"
 
 	"github.com/sheaf/sheaf/internal/testkit"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
@@ -96,15 +101,44 @@ func TestCredentialFilesAreSearchedInPodmansOrder(t *testing.T) {
 	machine.Write(t, "run/containers/auth.json", rt.AuthFile("other.test", "unrelated"))
 	for _, file := range []string{".docker/config.json", ".config/containers/auth.json", "run/containers/auth.json"} {
 		path := machine.Write(t, file, rt.AuthFile("registry.test", file))
-		found, err := NewClient(Options{}).findLogin(endpoint{name: name})
-		if err != nil || found.source != path || found.credential.Password != file {
-			t.Errorf("after writing %s: took %q, %v", file, found.source, err)
+		if found := chosen(t, Options{}, name); found.file != path || found.credential.Password != file {
+			t.Errorf("after writing %s: took %q", file, found.file)
 		}
 	}
-	found, err := NewClient(Options{Credentials: "user:flag"}).findLogin(endpoint{name: name, named: false})
-	if err != nil || found.credential.Password == "flag" {
-		t.Errorf("a mirror was given --creds (%v)", err)
+	if chosen(t, Options{Credentials: "user:flag"}, name).credential.Password == "flag" {
+		t.Error("a mirror was given the credentials for the registry")
 	}
+
+	// A systemd unit has none of these variables.
+	t.Setenv("HOME", "")
+	t.Setenv("XDG_RUNTIME_DIR", "")
+	account, err := user.Current()
+	testkit.Check(t, err)
+	want := []string{
+		"/run/containers/" + account.Uid + "/auth.json", account.HomeDir + "/.config/containers/auth.json", account.HomeDir + "/.docker/config.json",
+		"/run/ostree/auth.json", "/etc/ostree/auth.json", "/usr/lib/ostree/auth.json",
+	}
+	if got := NewClient(Options{}).authFiles(); !slices.Equal(got, want) {
+		t.Errorf("without $HOME: %q, want %q", got, want)
+	}
+}
+
+// chosen returns the login that a mirror of that name would get.
+func chosen(t *testing.T, opts Options, name reference.Named) *session {
+	t.Helper()
+	repo, err := NewClient(opts).connect(endpoint{name: name}, readOnly)
+	testkit.Check(t, err)
+	found := repo.chooseLogin(t.Context())
+	testkit.Check(t, found.err)
+	return found
+}
+
+func loginIn(text string, name reference.Named) (login, error) {
+	file, err := parseAuthFile("auth.json", []byte(text))
+	if err != nil {
+		return login{}, err
+	}
+	return file.loginFor(name.Name())
 }
 
 func TestAuthFileForms(t *testing.T) {
@@ -120,7 +154,7 @@ func TestAuthFileForms(t *testing.T) {
 	} {
 		name, err := ParseName(c.name)
 		testkit.Check(t, err)
-		if found, err := parseAuthFile([]byte(c.text), name); err != nil || found.credential.Password != c.want {
+		if found, err := loginIn(c.text, name); err != nil || found.credential.Password != c.want {
 			t.Errorf("%s in %s: %q, %v; want %q", c.name, c.text, found.credential.Password, err, c.want)
 		}
 	}
@@ -133,8 +167,8 @@ func FuzzAuthFile(f *testing.F) {
 	name, err := ParseName("r.test/a")
 	testkit.Check(f, err)
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, err := parseAuthFile([]byte(text), name); err != nil && strings.Contains(err.Error(), "hunter2") {
-			t.Fatalf("the error quotes the file: %v", err)
+		if _, err := loginIn(text, name); err != nil && !strings.HasPrefix(err.Error(), "line ") {
+			t.Fatalf("the error gives no line: %v", err)
 		}
 	})
 }
@@ -145,6 +179,8 @@ func TestCredentialHelpers(t *testing.T) {
 	for _, files := range []map[string]string{
 		{rt.Auth: fmt.Sprintf(`{"credHelpers":{%q:"test"}}`, s.Host)},
 		{rt.Auth: fmt.Sprintf(`{"credsStore":"test","auths":{%q:{}}}`, s.Host)},
+		{rt.Auth: `{"credsStore":"test"}`},
+		{rt.Auth: `{"credsStore":"test"}`, rt.Conf: `credential-helpers = ["absent", "containers-auth.json"]`},
 		{rt.Conf: `credential-helpers = ["test"]`},
 	} {
 		machine := rt.Isolate(t)
@@ -164,7 +200,7 @@ func TestTLS(t *testing.T) {
 	_, blob := seed(t, s, insecure())
 
 	_, err := fetch(t.Context(), open(t, s, Options{}), blob, 0)
-	testkit.WantError(t, err, "unknown authority", "certs.d")
+	testkit.WantError(t, err, "unknown authority")
 
 	dir := t.TempDir()
 	s.WriteCA(t, dir)
@@ -177,7 +213,9 @@ func TestTLS(t *testing.T) {
 
 	plain := rt.Serve(t, rt.InMemory())
 	_, err = fetch(t.Context(), open(t, plain, Options{}), blob, 0)
-	testkit.WantError(t, err, "plain HTTP", "--tls-verify=false")
+	if !errors.Is(err, ErrPlainHTTP) {
+		t.Errorf("got %v", err)
+	}
 
 	s.Inject(rt.Answer(http.StatusAccepted, "Location", plain.HTTP.URL+"/upload"))
 	_, err = upload(t.Context(), open(t, s, Options{}), payload)

@@ -14,13 +14,17 @@ import (
 // Scheme is the prefix that marks a reference as a registry's.
 const Scheme = "docker://"
 
-func systemContext() *types.SystemContext {
-	sys := &types.SystemContext{}
+// loadSettings reads registries.conf afresh. podman's library keeps one copy for
+// the process under each root, so spelling the root out leaves alone the copy
+// that other users of that library have.
+func loadSettings() (*types.SystemContext, error) {
+	sys := &types.SystemContext{RootForImplicitAbsolutePaths: "/"}
 	if conf := os.Getenv(ConfVariable); conf != "" {
 		// The aliases that podman has recorded belong to the machine's file.
 		sys.UserShortNameAliasConfPath = filepath.Join(conf+".d", "recorded-aliases")
 	}
-	return sys
+	_, err := sysregistriesv2.TryUpdatingCache(sys)
+	return sys, err
 }
 
 // ParseName reads a reference, with or without Scheme, as docker would: a name
@@ -57,7 +61,7 @@ func (c *Client) Candidates(text string) ([]reference.Named, error) {
 		return []reference.Named{name}, err
 	}
 	short := text[:strings.IndexAny(text+":", ":@")]
-	repositories, err := expandShortName(short)
+	repositories, err := c.expandShortName(short)
 	if err != nil {
 		return nil, fmt.Errorf("resolve short name %q: %w", text, err)
 	}
@@ -71,8 +75,11 @@ func (c *Client) Candidates(text string) ([]reference.Named, error) {
 	return names, nil
 }
 
-func expandShortName(short string) ([]string, error) {
-	sys := systemContext()
+func (c *Client) expandShortName(short string) ([]string, error) {
+	sys, err := c.settings()
+	if err != nil {
+		return nil, err
+	}
 	mode, err := sysregistriesv2.GetShortNameMode(sys)
 	if err != nil {
 		return nil, err
@@ -103,8 +110,12 @@ func expandShortName(short string) ([]string, error) {
 }
 
 // settingsFor returns name's entry in registries.conf, or nil.
-func settingsFor(name reference.Named) (*sysregistriesv2.Registry, error) {
-	entry, err := sysregistriesv2.FindRegistry(systemContext(), name.String())
+func (c *Client) settingsFor(name string) (*sysregistriesv2.Registry, error) {
+	sys, err := c.settings()
+	if err != nil {
+		return nil, err
+	}
+	entry, err := sysregistriesv2.FindRegistry(sys, name)
 	if err == nil && entry != nil && entry.Blocked {
 		err = fmt.Errorf("registry %s is blocked in registries.conf", entry.Prefix)
 	}
@@ -114,8 +125,8 @@ func settingsFor(name reference.Named) (*sysregistriesv2.Registry, error) {
 // pullEndpoints lists name's mirrors and then its own registry. An endpoint
 // that is blocked is left out, so a blocked registry is still served by its
 // mirrors, as in podman.
-func pullEndpoints(name reference.Named) ([]endpoint, error) {
-	entry, refusal := settingsFor(name)
+func (c *Client) pullEndpoints(name reference.Named) ([]endpoint, error) {
+	entry, refusal := c.settingsFor(name.String())
 	if entry == nil {
 		return []endpoint{{name: name, named: true}}, refusal
 	}
@@ -125,11 +136,11 @@ func pullEndpoints(name reference.Named) ([]endpoint, error) {
 	}
 	var endpoints []endpoint
 	for i, source := range sources {
-		if _, err := settingsFor(source.Reference); err != nil {
+		if _, err := c.settingsFor(source.Reference.String()); err != nil {
 			refusal = err
 		} else if i < len(sources)-1 || !entry.Blocked {
 			named := reference.Domain(source.Reference) == reference.Domain(name)
-			endpoints = append(endpoints, endpoint{name: source.Reference, insecure: source.Endpoint.Insecure, named: named})
+			endpoints = append(endpoints, endpoint{name: source.Reference, insecure: source.Endpoint.Insecure, named: named, upstream: source.Endpoint.NamespaceProxy})
 		}
 	}
 	if len(endpoints) == 0 {
@@ -149,7 +160,7 @@ func (c *Client) Destination(text string) (*Repository, reference.Named, error) 
 	if !IsQualified(text) && !strings.HasPrefix(text, Scheme) {
 		return nil, nil, fmt.Errorf("%q names no registry; write REGISTRY/%s", text, text)
 	}
-	entry, err := settingsFor(name)
+	entry, err := c.settingsFor(name.String())
 	if err != nil {
 		return nil, nil, err
 	}

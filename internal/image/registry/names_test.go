@@ -72,7 +72,7 @@ mirror = [{location = "inside.test"}]
 	} {
 		name, err := ParseName(text)
 		testkit.Check(t, err)
-		endpoints, err := pullEndpoints(name)
+		endpoints, err := client.pullEndpoints(name)
 		got := ""
 		if err != nil {
 			got = err.Error()
@@ -93,17 +93,18 @@ mirror = [{location = "inside.test"}]
 	}
 }
 
-func FuzzAnswerHeaders(f *testing.F) {
-	f.Add("bytes 4-9/10", `</v2/a/referrers/x?n=1>; rel="next"`, "120")
-	f.Add("bytes 0-9/10", "<//other.test/>", "Fri, 31 Dec 2100 23:59:59 GMT")
+func FuzzAnswers(f *testing.F) {
+	f.Add("bytes 4-9/10", `{"errors":[{"code":"A","detail":{"b":[1]}}]}`, "120")
+	f.Add("bytes 0-9/10", "<html>\n<Code>X</Code>", "Fri, 31 Dec 2100 23:59:59 GMT")
 	request := &http.Request{URL: &url.URL{Scheme: "https", Host: "r.test", Path: "/v2/"}}
-	f.Fuzz(func(t *testing.T, contentRange, link, wait string) {
+	f.Fuzz(func(t *testing.T, contentRange, body, wait string) {
 		resp := &http.Response{
 			StatusCode: http.StatusPartialContent, Request: request, Body: io.NopCloser(strings.NewReader("0123456789")),
-			Header: http.Header{"Content-Range": {contentRange}, "Link": {link}, "Retry-After": {wait}},
+			Header: http.Header{"Content-Range": {contentRange}, "Retry-After": {wait}},
 		}
-		if next := nextPage(resp); next != nil && next.Host != request.URL.Host {
-			t.Errorf("%q leads to %s", link, next)
+		failure := &http.Response{StatusCode: http.StatusBadRequest, Request: request, Body: io.NopCloser(strings.NewReader(body))}
+		if said := (&Repository{}).statusError(failure).Error(); strings.Contains(said, "\n") || len(said) > 5*maxSaid {
+			t.Errorf("%q is reported as %q", body, said)
 		}
 		if pause := retryAfter(resp.Header, time.Unix(0, 0)); pause < 0 {
 			t.Errorf("%q asks for %s", wait, pause)

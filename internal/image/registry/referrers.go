@@ -7,14 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/http"
-	"net/url"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/opencontainers/image-spec/specs-go"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"oras.land/oras-go/v2/registry/remote"
 )
 
 // Limits on one subject's referrers. What lies beyond them is not seen.
@@ -23,58 +21,68 @@ const (
 	maxReferrerPages = 32
 )
 
-// ErrForeignTag reports that the tag which stands in for the referrers API is
-// in use for something else.
-var ErrForeignTag = errors.New("holds something other than a list of referrers")
+// errForeignTag reports that a tag which is derived from a digest is in use for
+// something else.
+var errForeignTag = errors.New("holds something other than a list of referrers")
 
-// Referrers lists the manifests whose subject is the given digest, by the
-// referrers API or else by the tag schema.
+// Referrers lists the manifests whose subject is the given digest. It looks in
+// the referrers API, the tag schema and the plain tags, since a registry may
+// answer through the API and yet index nothing, or only some types. If one of
+// the three fails, what the others list comes back beside the error.
 func (r *Repository) Referrers(ctx context.Context, subject digest.Digest) ([]v1.Descriptor, error) {
 	if err := subject.Validate(); err != nil {
 		return nil, fmt.Errorf("digest %q: %w", subject, err)
 	}
-	found, supported, err := r.referrersByAPI(ctx, subject)
-	if err == nil && !supported {
-		var index v1.Index
-		index, err = r.referrersByTag(ctx, subject)
-		found = index.Manifests
+	found, failure := r.referrersByAPI(ctx, subject)
+	if _, answered := errors.AsType[*StatusError](failure); failure != nil && !answered {
+		return nil, failure
 	}
+	index, err := r.referrersByTag(ctx, subject)
+	if !cannotList(err) {
+		failure = cmp.Or(failure, err)
+	}
+	found = append(found, index.Manifests...)
+	carriers, err := r.carriers(ctx, subject)
+	if !cannotList(err) {
+		failure = cmp.Or(failure, err)
+	}
+	for _, c := range carriers {
+		if c.entry.Digest != "" {
+			r.carried.Store(c.entry.Digest, true)
+			found = append(found, c.entry)
+		}
+	}
+	seen := map[digest.Digest]bool{}
+	found = slices.DeleteFunc(found, func(d v1.Descriptor) bool {
+		again := seen[d.Digest]
+		seen[d.Digest] = true
+		return again
+	})
 	// The newest are listed last.
-	return found[max(0, len(found)-maxReferrers):], err
+	return found[max(0, len(found)-maxReferrers):], failure
 }
 
-func (r *Repository) referrersByAPI(ctx context.Context, subject digest.Digest) (found []v1.Descriptor, supported bool, err error) {
-	if r.noReferrers.Load() {
-		return nil, false, nil
-	}
-	req := request{path: "referrers/" + subject.String(), header: http.Header{"Accept": {v1.MediaTypeImageIndex}}}
-	for page := 0; page < maxReferrerPages && len(found) < maxReferrers; page++ {
-		raw, resp, err := r.document(ctx, req) //nolint:bodyclose // Closed.
-		// Registries and their front ends refuse an unknown path in many ways.
-		if status, ok := errors.AsType[*StatusError](err); err != nil && (page > 0 || !ok || transientStatus(status.Status)) {
-			return nil, false, err
-		}
-		var index v1.Index
-		if err != nil || documentType(raw, resp.Header) != v1.MediaTypeImageIndex || json.Unmarshal(raw, &index) != nil {
-			r.noReferrers.Store(true)
-			return nil, false, nil
-		}
-		found = append(found, index.Manifests...)
-		if req.location = nextPage(resp); req.location == nil {
-			break
-		}
-	}
-	return found, true, nil
+// cannotList reports whether err says that one way of listing referrers does not
+// work here. Registries and their front ends say so in many ways, and some only
+// for a subject that they lack, as Quay does with 400.
+func cannotList(err error) bool {
+	_, refused := refusal(err)
+	return refused || errors.Is(err, errOddAnswer) || errors.Is(err, errForeignTag)
 }
 
-// nextPage follows a Link header, but only on the same host.
-func nextPage(resp *http.Response) *url.URL {
-	target, _, found := strings.Cut(strings.TrimPrefix(resp.Header.Get("Link"), "<"), ">")
-	next, err := resp.Request.URL.Parse(target)
-	if !found || err != nil || next.Host != resp.Request.URL.Host {
-		return nil
+func (r *Repository) referrersByAPI(ctx context.Context, subject digest.Digest) (found []v1.Descriptor, _ error) {
+	err := r.withORAS(func(repo *remote.Repository) error {
+		return repo.Referrers(ctx, v1.Descriptor{Digest: subject}, "", func(page []v1.Descriptor) error {
+			if found = append(found, page...); len(found) >= maxReferrers {
+				return errors.New("it lists too many referrers")
+			}
+			return nil
+		})
+	})
+	if cannotList(err) {
+		err = nil
 	}
-	return next
+	return found, err
 }
 
 // digestTag is the tag that the specification derives from a digest.
@@ -91,48 +99,11 @@ func (r *Repository) referrersByTag(ctx context.Context, subject digest.Digest) 
 	if err != nil {
 		return v1.Index{}, err
 	}
-	// Some tools tag an image with its own digest, and it may be an index.
+	// Some tools tag an image with its own digest, and some registries read the
+	// tag as that digest. The image may be an index.
 	if m.MediaType != v1.MediaTypeImageIndex || m.Digest == subject || json.Unmarshal(m.Raw, &index) != nil ||
 		slices.ContainsFunc(index.Manifests, func(d v1.Descriptor) bool { return d.Platform != nil }) {
-		return v1.Index{}, fmt.Errorf("tag %s:%s %w", r.Name(), digestTag(subject), ErrForeignTag)
+		return v1.Index{}, fmt.Errorf("tag %s:%s %w", r.Name(), digestTag(subject), errForeignTag)
 	}
 	return index, nil
-}
-
-// Attach stores a manifest that has a subject, and sees that the subject's
-// referrers list it. It writes nothing if they do already.
-func (r *Repository) Attach(ctx context.Context, m Manifest) error {
-	var parsed v1.Manifest
-	if err := json.Unmarshal(m.Raw, &parsed); err != nil || parsed.Subject == nil {
-		return fmt.Errorf("manifest %s has no subject", m.Digest)
-	}
-	subject := parsed.Subject.Digest
-	entry := m.Descriptor
-	entry.ArtifactType, entry.Annotations = cmp.Or(parsed.ArtifactType, parsed.Config.MediaType), parsed.Annotations
-	isEntry := func(d v1.Descriptor) bool { return d.Digest == m.Digest }
-
-	listed, err := r.Referrers(ctx, subject)
-	if err != nil || slices.ContainsFunc(listed, isEntry) {
-		return err
-	}
-	if err := r.PutManifest(ctx, m.Digest.String(), m); err != nil || !r.noReferrers.Load() {
-		return err
-	}
-	// A tag cannot be updated atomically, so look whether the entry stayed.
-	const attempts = 5
-	for range attempts {
-		index, err := r.referrersByTag(ctx, subject)
-		if err != nil || slices.ContainsFunc(index.Manifests, isEntry) {
-			return err
-		}
-		index.Manifests = append(index.Manifests, entry)
-		raw, err := json.Marshal(index)
-		if err != nil {
-			return err
-		}
-		if err := r.PutManifest(ctx, digestTag(subject), NewManifest(v1.MediaTypeImageIndex, raw)); err != nil {
-			return err
-		}
-	}
-	return fmt.Errorf("another writer keeps replacing tag %s:%s; try again", r.Name(), digestTag(subject))
 }

@@ -23,6 +23,12 @@ func transientStatus(status int) bool {
 		status >= 500 && status != http.StatusNotImplemented
 }
 
+// refusal returns err if it is an answer that another attempt would get too.
+func refusal(err error) (*StatusError, bool) {
+	status, answered := errors.AsType[*StatusError](err)
+	return status, answered && !transientStatus(status.Status)
+}
+
 // retryAfter reads the header of that name, in seconds or as a date.
 func retryAfter(header http.Header, now time.Time) time.Duration {
 	value := header.Get("Retry-After")

@@ -13,15 +13,19 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
+// directHeader marks the requests of call, which no Model's proxy limits.
+const directHeader = "X-Test-Direct"
+
 // call goes straight to the registry, past the faults and the counters.
 func (s *Server) call(t testing.TB, method, target, mediaType string, body []byte, want int) *httptest.ResponseRecorder {
 	t.Helper()
 	r := httptest.NewRequest(method, "http://"+s.Host+target, bytes.NewReader(body))
 	r.Header.Set("Content-Type", mediaType)
 	r.Header.Set("Accept", v1.MediaTypeImageManifest+", "+v1.MediaTypeImageIndex)
+	r.Header.Set(directHeader, "yes")
 	w := httptest.NewRecorder()
 	s.backend.ServeHTTP(w, r)
-	if w.Code != want {
+	if w.Code != want && (w.Code != http.StatusOK || !s.Rules().Terse) {
 		t.Fatalf("%s %s: status %d: %s", method, target, w.Code, w.Body)
 	}
 	return w
@@ -60,6 +64,12 @@ func (s *Server) Put(t testing.TB, repository, tag string, root v1.Descriptor, b
 func (s *Server) PutImage(t testing.TB, repository, tag string, img testkit.Built) string {
 	t.Helper()
 	return s.Put(t, repository, tag, img.Descriptor, img.Blobs)
+}
+
+// Delete removes a manifest, as a retention rule would.
+func (s *Server) Delete(t testing.TB, repository string, d digest.Digest) {
+	t.Helper()
+	s.call(t, http.MethodDelete, "/v2/"+repository+"/manifests/"+d.String(), "", nil, http.StatusAccepted)
 }
 
 // Manifest returns what the registry holds under a tag or digest.

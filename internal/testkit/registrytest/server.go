@@ -1,6 +1,6 @@
 // Package registrytest owns the registries that tests and benchmarks talk to:
 // real ones on 127.0.0.1, behind a proxy that counts bytes, asks for logins
-// and injects faults. It also signs images the way cosign does.
+// and injects faults, and models of hosted ones. It also signs images the way cosign does.
 package registrytest
 
 import (
@@ -140,9 +140,10 @@ func (s *Server) WriteCA(t testing.TB, dir string) {
 	testkit.Check(t, os.WriteFile(filepath.Join(dir, "ca.crt"), ca, 0o644))
 }
 
-// Each runs test against a registry with the referrers API, and against
-// docker-registry, which has none.
+// Each runs test against a registry with the referrers API, against
+// docker-registry, which has none, and against zot if that is on PATH.
 func Each(t *testing.T, test func(*testing.T, *Server)) {
 	t.Run("go-containerregistry", func(t *testing.T) { test(t, Serve(t, InMemory())) })
 	t.Run("docker-registry", func(t *testing.T) { test(t, Serve(t, Distribution(t))) })
+	t.Run("zot", func(t *testing.T) { test(t, Serve(t, Zot(t))) })
 }
