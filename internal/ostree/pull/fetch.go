@@ -34,6 +34,7 @@ type fetcher struct {
 	retries int
 	stall   time.Duration
 	bytes   *atomic.Int64
+	fresh   atomic.Bool // ask caches to check back with the server
 }
 
 func newFetcher(location string, remote repo.Remote, retries int, bytes *atomic.Int64) (*fetcher, error) {
@@ -118,11 +119,19 @@ func (f *fetcher) fetch(ctx context.Context, name string, read func(io.Reader) e
 		if attempt >= f.retries {
 			return fmt.Errorf("fetch %s: %w", f.base.JoinPath(name).Redacted(), transient.error)
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(min(firstBackoff<<min(attempt, 10), maxBackoff)):
+		if err := pause(ctx, attempt); err != nil {
+			return err
 		}
+	}
+}
+
+// pause waits after a failure, and longer for each earlier one.
+func pause(ctx context.Context, earlier int) error {
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(min(firstBackoff<<min(earlier, 10), maxBackoff)):
+		return nil
 	}
 }
 
@@ -141,6 +150,9 @@ func (f *fetcher) get(ctx context.Context, name string, read func(io.Reader) err
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, target.String(), nil)
 	if err != nil {
 		return err
+	}
+	if f.fresh.Load() {
+		request.Header.Set("Cache-Control", "no-cache")
 	}
 	response, err := f.client.Do(request)
 	if urlErr, ok := errors.AsType[*url.Error](err); ok {

@@ -93,22 +93,42 @@ func (o *origin) checkMode(ctx context.Context) error {
 	return err
 }
 
-func (o *origin) loadSummary(ctx context.Context) error {
-	data, err := o.index.readOptional(ctx, repo.SummaryFile, object.MaxMetadataSize)
-	if err == nil && data == nil && o.verifySummary {
-		err = errors.New("it has no summary, and gpg-verify-summary asks for a signed one")
+// summaryAttempts is how often a summary and its signature are fetched while they
+// do not agree. A server replaces the two files one after the other.
+const summaryAttempts = 4
+
+// readSummary fetches the summary, and checks its signature if that is asked for.
+func (o *origin) readSummary(ctx context.Context) ([]byte, error) {
+	for attempt := 1; ; attempt++ {
+		data, err := o.index.readOptional(ctx, repo.SummaryFile, object.MaxMetadataSize)
+		if err != nil || !o.verifySummary {
+			return data, err
+		}
+		if data == nil {
+			return nil, errors.New("it has no summary, and gpg-verify-summary asks for a signed one")
+		}
+		signatures, err := readDictionary(ctx, o.index, repo.SummarySigFile)
+		if err != nil {
+			return nil, fmt.Errorf("summary: %w", err)
+		}
+		if err = o.verify(data, signatures); err == nil {
+			return data, nil
+		}
+		if attempt == summaryAttempts {
+			return nil, fmt.Errorf("summary: %w", err)
+		}
+		// A cache in between may hold one of the two for longer than the other.
+		o.index.fresh.Store(true)
+		if err := pause(ctx, attempt-1); err != nil {
+			return nil, err
+		}
 	}
+}
+
+func (o *origin) loadSummary(ctx context.Context) error {
+	data, err := o.readSummary(ctx)
 	if err != nil || data == nil {
 		return err
-	}
-	if o.verifySummary {
-		signatures, err := readDictionary(ctx, o.index, repo.SummarySigFile)
-		if err == nil {
-			err = o.verify(data, signatures)
-		}
-		if err != nil {
-			return fmt.Errorf("summary: %w", err)
-		}
 	}
 	summary, err := object.DecodeSummary(data)
 	if err != nil {
