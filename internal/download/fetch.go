@@ -86,8 +86,8 @@ func (w watchedReader) Read(p []byte) (int, error) {
 
 // Stream passes a verified blob through consume, which must read it to its end,
 // and leaves it at path unless that is empty. If what an earlier run left turns
-// out to be wrong, it starts once more from nothing. The caller must have path
-// to itself.
+// out to be wrong, or the source has another copy than the wrong one, it starts
+// once more from nothing. The caller must have path to itself.
 func Stream(ctx context.Context, src image.Source, desc v1.Descriptor, path string, guard *disk.Guard, consume func(io.Reader) error) error {
 	in, err := receive(ctx, src, desc, path, guard)
 	if err != nil {
@@ -95,16 +95,17 @@ func Stream(ctx context.Context, src image.Source, desc v1.Descriptor, path stri
 	}
 	err = consume(in)
 	_ = in.source.Close()
-	if in.file == nil {
+	if in.file != nil {
+		in.file.StartWriteback()
+		err = cmp.Or(err, in.file.Close())
+	}
+	if err == nil || in.broken || ctx.Err() != nil || in.file != nil && os.Remove(path) != nil || disk.IsFull(err) {
 		return err
 	}
-	in.file.StartWriteback()
-	if err = cmp.Or(err, in.file.Close()); err == nil || in.broken || ctx.Err() != nil {
-		return err
-	}
-	if os.Remove(path) == nil && in.resumed && !disk.IsFull(err) {
+	if in.resumed {
 		progress.Infof(ctx, "the part of blob %s that an earlier run left is of no use; fetching it whole", image.Short(desc.Digest))
-		return Stream(ctx, src, desc, path, guard, consume)
+	} else if src.Reject == nil || !src.Reject(ctx, desc.Digest) {
+		return err
 	}
-	return err
+	return Stream(ctx, src, desc, path, guard, consume)
 }

@@ -93,7 +93,7 @@ func withoutPath(err error, ref image.Ref) error {
 }
 
 func (r *Resolver) findRemote(ctx context.Context, ref image.Ref, o *Opened) (err error) {
-	if o.Remote, err = r.Client.Open(ctx, ref.String()); err == nil {
+	if o.Remote, err = r.Client.Poll(ctx, ref.String(), r.Held); err == nil {
 		o.origins = []trust.Origin{trust.RegistryOrigin(o.Remote.Name)}
 	}
 	return err

@@ -79,6 +79,7 @@ func (r *Record) describe(img *image.Image) {
 	if img.Config.Created != nil {
 		annotations[v1.AnnotationCreated] = img.Config.Created.UTC().Format(time.RFC3339)
 	}
+	noteIndexes(annotations, img)
 	r.Descriptor = img.Descriptor
 	r.Descriptor.Annotations = annotations
 	if p := img.Config.Platform; p.OS != "" && p.Architecture != "" {

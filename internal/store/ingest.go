@@ -204,6 +204,9 @@ func (in *ingestion) checkTree(ctx context.Context) error {
 // lacks or has damaged.
 func (in *ingestion) stageDocuments(ctx context.Context) error {
 	documents := [][]byte{in.img.RawManifest, in.img.RawConfig}
+	for _, index := range indexesToKeep(in.img) {
+		documents = append(documents, index.Raw)
+	}
 	for _, a := range in.img.Attachments {
 		parts, err := a.Parts()
 		if err != nil {

@@ -144,7 +144,7 @@ func (s *Store) mark(ctx context.Context, records []Record, dropLayerBlobs bool)
 		if err != nil {
 			return nil, nil, err
 		}
-		for _, d := range essentialBlobs(img) {
+		for _, d := range append(essentialBlobs(img), r.indexes()...) {
 			blobs[d] = true
 		}
 		for _, l := range img.Layers {

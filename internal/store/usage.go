@@ -60,7 +60,7 @@ func (s *Store) Usage(ctx context.Context) (Usage, error) {
 		if err != nil {
 			return Usage{}, err
 		}
-		for _, d := range essentialBlobs(img) {
+		for _, d := range append(essentialBlobs(img), r.indexes()...) {
 			blobs.claim(d, i)
 		}
 		for _, l := range img.Layers {

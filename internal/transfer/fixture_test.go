@@ -46,7 +46,7 @@ func newClient(t *testing.T) *registry.Client {
 }
 
 func openRemote(ctx context.Context, client *registry.Client, name string, platform image.Platform, held image.BlobSource) (*image.Image, error) {
-	remote, err := client.Open(ctx, name)
+	remote, err := client.Poll(ctx, name, held)
 	if err != nil {
 		return nil, err
 	}

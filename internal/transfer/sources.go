@@ -33,5 +33,5 @@ func (p *planner) routeSource(rebuilt image.Source, whole map[digest.Digest]bool
 		return r, nil
 	}
 	blob := func(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) { return resume(ctx, desc, 0) }
-	return image.Source{BlobSource: image.BlobFunc(blob), Resume: resume, Tar: rebuilt.Tar, Explain: rebuilt.Explain}
+	return image.Source{BlobSource: image.BlobFunc(blob), Resume: resume, Reject: p.remote.Reject, Tar: rebuilt.Tar, Explain: rebuilt.Explain}
 }
