@@ -2,11 +2,9 @@ package registry
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"net/url"
 	"strings"
@@ -76,19 +74,4 @@ func (c *orasClient) Do(in *http.Request) (*http.Response, error) {
 		resp.Header.Set("Link", "<"+next.RequestURI()+">")
 	}
 	return resp, nil
-}
-
-// Tags lists the repository's tags, in the registry's order.
-func (r *Repository) Tags(ctx context.Context) ([]string, error) {
-	tags := []string{}
-	err := r.withORAS(func(repo *remote.Repository) error {
-		return repo.Tags(ctx, "", func(page []string) error {
-			tags = append(tags, page...)
-			return nil
-		})
-	})
-	if status, refused := refusal(err); refused && errors.Is(err, fs.ErrNotExist) && len(status.codes) > 0 {
-		err = &NotFoundError{Repository: r.Name(), NoRepository: true, said: status.said}
-	}
-	return tags, err
 }
