@@ -30,7 +30,7 @@ func TestParseAcceptsEveryLineEnding(t *testing.T) {
 	want := &Entry{
 		Title: "Debian 13 (trixie)", Version: "13.1", SortKey: "debian", Linux: "/debian/vmlinuz",
 		Initrd: []string{"/microcode.img", "/debian/initrd.img"}, Options: `root=LABEL=root rw motd="hello there"`,
-		Other: []Field{{"grub_users", "$grub_users"}},
+		Other: []Field{{"grub_users", "$grub_users"}}, Comments: []string{"written by hand"},
 	}
 	for _, text := range []string{sample, "\ufeff" + sample, strings.ReplaceAll(sample, "\n", "\r\n"), strings.TrimSpace(sample)} {
 		got, err := Parse(strings.NewReader(text))

@@ -26,6 +26,8 @@ type Entry struct {
 	Initrd    []string
 	Options   Cmdline // all options lines, joined
 	Other     []Field // keys that have no field above, in order
+	// Comments are the lines that start with "#", without it. Boot loaders pass over them.
+	Comments []string
 }
 
 // Field is one line of an entry.
@@ -58,6 +60,10 @@ func Parse(r io.Reader) (*Entry, error) {
 	for i, line := range strings.Split(strings.TrimPrefix(string(data), "\ufeff"), "\n") {
 		line = strings.Trim(line, blanks+"\r")
 		if line == "" || line[0] == '#' {
+			// Nothing depends on a comment that could not be written again.
+			if comment := strings.Trim(strings.TrimPrefix(line, "#"), blanks); comment != "" && !hasControl(comment) {
+				e.Comments = append(e.Comments, comment)
+			}
 			continue
 		}
 		f := Field{Key: line}
@@ -114,10 +120,14 @@ func (f Field) check() error {
 	if f.Key == "" || strings.ContainsFunc(f.Key, notKey) {
 		return fmt.Errorf("%.40q is not a key", f.Key)
 	}
-	if strings.ContainsFunc(f.Value, func(r rune) bool { return r != '\t' && unicode.IsControl(r) }) {
+	if hasControl(f.Value) {
 		return fmt.Errorf("the value of %s holds a control character: %.80q", f.Key, f.Value)
 	}
 	return nil
+}
+
+func hasControl(s string) bool {
+	return strings.ContainsFunc(s, func(r rune) bool { return r != '\t' && unicode.IsControl(r) })
 }
 
 // Marshal returns the text of the entry. It refuses a value that would not stay
@@ -142,6 +152,12 @@ func (e *Entry) Marshal() ([]byte, error) {
 		if value := strings.Trim(f.Value, blanks); value != "" {
 			fmt.Fprintf(&out, "%s %s\n", f.Key, value)
 		}
+	}
+	for _, comment := range e.Comments {
+		if hasControl(comment) {
+			return nil, fmt.Errorf("a comment holds a control character: %.80q", comment)
+		}
+		fmt.Fprintf(&out, "# %s\n", comment)
 	}
 	if out.Len() > MaxSize {
 		return nil, errTooLarge

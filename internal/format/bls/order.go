@@ -12,9 +12,15 @@ type File struct {
 }
 
 // Compare orders entries as the specification orders a menu, so that the
-// default comes first. Boot counters are not considered.
+// default comes first and those that have no tries left come last.
 func Compare(a, b File) int {
+	nameA, triesA := CutCounter(a.Name)
+	nameB, triesB := CutCounter(b.Name)
 	switch {
+	case triesA == 0 && triesB != 0:
+		return 1
+	case triesA != 0 && triesB == 0:
+		return -1
 	case a.SortKey != "" && b.SortKey != "":
 		if c := cmp.Or(cmp.Compare(a.SortKey, b.SortKey), cmp.Compare(a.MachineID, b.MachineID),
 			CompareVersions(b.Version, a.Version)); c != 0 {
@@ -25,7 +31,7 @@ func Compare(a, b File) int {
 	case b.SortKey != "":
 		return 1
 	}
-	return CompareVersions(strings.TrimSuffix(b.Name, Suffix), strings.TrimSuffix(a.Name, Suffix))
+	return CompareVersions(strings.TrimSuffix(nameB, Suffix), strings.TrimSuffix(nameA, Suffix))
 }
 
 // Suffix ends the name of every entry.

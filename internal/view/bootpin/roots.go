@@ -1,12 +1,9 @@
 package bootpin
 
 import (
-	"bytes"
 	"cmp"
-	"debug/pe"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"strings"
@@ -44,15 +41,5 @@ func embeddedCmdline(boot, program string) (bls.Cmdline, error) {
 		return "", err
 	}
 	defer f.Close()
-	file, err := pe.NewFile(f)
-	if err != nil {
-		return "", err
-	}
-	section := file.Section(".cmdline")
-	if section == nil {
-		return "", nil
-	}
-	data, err := io.ReadAll(io.LimitReader(section.Open(), min(int64(section.VirtualSize), bls.MaxSize)))
-	data, _, _ = bytes.Cut(data, []byte{0})
-	return bls.Cmdline(data), err
+	return bls.EmbeddedCmdline(f)
 }
