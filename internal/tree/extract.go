@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"path"
 
 	"github.com/sheaf/sheaf/internal/disk"
@@ -106,6 +107,10 @@ func (w *extractor) putBody(f *disk.File, body Body) error {
 		return err
 	}
 	defer src.Close()
+	if file, whole := src.(*os.File); whole { // a file of this machine keeps its holes
+		_, err = f.CloneOrCopy(file, w.guard)
+		return err
+	}
 	_, err = io.CopyN(w.guard.Writer(f), progress.Reader(w.ctx, nil, src), body.Size())
 	return err
 }

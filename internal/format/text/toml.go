@@ -33,6 +33,9 @@ func (e *TOMLError) Error() string {
 // aboutValue matches the library's complaints about a value that is not one.
 var aboutValue = regexp.MustCompile(`^expected keyword|number|start of value|must be quoted`)
 
+// aboutType matches its complaints about a value of the wrong type.
+var aboutType = regexp.MustCompile(`cannot (decode|store|be stored)`)
+
 // DecodeTOML reads a TOML file that a person wrote, and refuses a key that into
 // has no field for. Its errors are a *TOMLError, in the terms of TOML.
 func DecodeTOML[T any](data []byte, into *T) error {
@@ -73,7 +76,7 @@ func DecodeTOML[T any](data []byte, into *T) error {
 	}
 	mistake.Key = strings.Join(path, ".")
 	// The library's own words for a wrong type name Go's types.
-	if wanted := tomlType(reflect.TypeFor[T](), path); strings.Contains(mistake.Cause, "cannot ") {
+	if wanted := tomlType(reflect.TypeFor[T](), path); aboutType.MatchString(mistake.Cause) {
 		mistake.Cause = "the value must be " + tomlKind(wanted)
 	}
 	return mistake
