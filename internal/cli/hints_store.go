@@ -34,7 +34,6 @@ func init() {
 	hint(image.ErrIsStore, "add to it with `sheaf --store DIR pull`")
 	hint(image.ErrNoPlatform, "choose with --platform")
 	hint(engine.ErrWhoseLogin, "give the logins with --authfile")
-	hint(engine.ErrKeyUnused, "name its registry with docker://")
 	hint(transfer.ErrEstimate, "--skip-space-check overrides it")
 	hint(transfer.ErrSignaturesUnread, "`sheaf pull --refresh-signatures` tries again")
 

@@ -2,14 +2,13 @@ package cli
 
 import (
 	"context"
-	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/host"
-	"github.com/sheaf/sheaf/internal/image"
 )
 
 func init() {
@@ -17,6 +16,23 @@ func init() {
 	registerUnder("host", newHostStatusCommand)
 	registerUnder("host", newHostFinalizeCommand)
 	registerUnder("host", newHostRollbackCommand)
+	registerUnder("host", newHostPinCommand)
+	registerUnder("host", newHostUnpinCommand)
+	for _, name := range []string{"upgrade", "status", "rollback", "switch"} {
+		register(func(*app) *cobra.Command { return newHostPointer(name) })
+	}
+
+	hint(host.ErrNotInstalled, "see `sheaf host install --help`, or give --store and --boot")
+	hint(host.ErrBootNotMounted, "or give --boot")
+	hint(host.ErrNotAFilesystem, "mount the host's root filesystem, and name it with --store")
+	hint(host.ErrUnknownDevice, "name it with --karg root=")
+	hint(host.ErrNeedsSHA512, "install on a store that was not made with --verity sha256")
+	hintFor(func(err *host.ArchitectureError) string {
+		if err.Installing {
+			return "to install for another machine, give --platform linux/" + err.Image
+		}
+		return ""
+	})
 }
 
 func newHostCommand(*app) *cobra.Command {
@@ -31,7 +47,7 @@ func newHostCommand(*app) *cobra.Command {
 func newHostStatusCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use: "status", Args: arguments,
-		Short:   "Show the booted, staged, default and rollback deployments",
+		Short:   "Show the deployments, how their boots went, and what is held",
 		Example: "  sheaf host status --json",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			status, err := e.HostStatus(ctx)
@@ -62,7 +78,8 @@ func newHostRollbackCommand(a *app) *cobra.Command {
 		Use: "rollback", Args: arguments,
 		Short: "Boot the other deployment from now on",
 		Long: `Swap the default deployment with the other, and drop a staged one. Each
-deployment has its own /etc; /var is shared and is not rolled back.`,
+deployment has its own /etc; /var is shared and is not rolled back. The release
+that is left is held: upgrades pass it over.`,
 		Example: "  sheaf host rollback && systemctl reboot",
 		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, _ []string) (engine.HostResult, error) {
 			return e.HostRollback(ctx)
@@ -70,48 +87,43 @@ deployment has its own /etc; /var is shared and is not rolled back.`,
 	}
 }
 
-var hostActions = map[string]string{
-	engine.HostInstalled:  "Installed. It boots once a boot loader is installed too.",
-	engine.HostStaged:     "Staged for the next boot.",
-	engine.HostDownloaded: "Downloaded, and not staged.",
-	engine.HostAvailable:  "A different image is available.",
-	engine.HostFinalized:  "The staged deployment is now the default.",
-	engine.HostRolledBack: "The other deployment is now the default.",
-	engine.HostUnchanged:  "Nothing to do.",
-}
-
-// runHost is run for a command that acts on a host.
-func (a *app) runHost(fn func(context.Context, *engine.Engine, []string) (engine.HostResult, error)) func(*cobra.Command, []string) error {
-	return a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-		result, err := fn(ctx, e, args)
-		if err != nil {
-			return err
-		}
-		return report(a, result, func(w io.Writer) {
-			if result.Pulled != nil {
-				printPulled(w, *result.Pulled)
-			}
-			fmt.Fprintln(w, hostActions[result.Action])
-			printHostStatus(w, result.Status)
-		})
-	})
-}
-
-func printHostStatus(w io.Writer, s host.Status) {
-	rows := [][]string{{"", "IMAGE", "DIGEST", "VERSION", "COMPOSEFS", "VERITY"}}
-	add := func(role string, d *host.Deployment) {
-		if d == nil {
-			return
-		}
-		verity := "off"
-		if d.Verity {
-			verity = "enforced"
-		}
-		rows = append(rows, []string{role, d.Image, image.Short(d.Digest), d.Version, fmt.Sprintf("%.12s", d.ID), verity})
+// newHostPointer answers a command that bootc has at its top level.
+func newHostPointer(name string) *cobra.Command {
+	return &cobra.Command{
+		Use: name, Hidden: true, DisableFlagParsing: true,
+		Short: "See sheaf host " + name, Example: "  sheaf host " + name,
+		RunE: func(*cobra.Command, []string) error {
+			return usagef("unknown command %q: did you mean `sheaf host %s`?", name, name)
+		},
 	}
-	add("staged", s.Staged)
-	add("booted", s.Booted)
-	add("default", s.Default)
-	add("rollback", s.Rollback)
-	table(w, rows)
+}
+
+const deploymentHelp = `DEPLOYMENT is booted, staged, default or rollback, or the start of a digest that
+"sheaf host status" shows. Without it, the running deployment is meant, or else
+the default one.`
+
+var deploymentRoles = []string{"booted", "staged", "default", "rollback"}
+
+func newHostPinCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use: "pin [DEPLOYMENT]", Args: arguments, ValidArgs: deploymentRoles,
+		Short:   "Keep a deployment in the boot menu, whatever updates follow",
+		Long:    "Keep a deployment in the boot menu, with its image and its /etc, whatever updates\nfollow.\n\n" + deploymentHelp,
+		Example: "  sheaf host pin\n  sheaf host pin rollback",
+		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
+			return e.HostPin(ctx, strings.Join(args, ""), true)
+		}),
+	}
+}
+
+func newHostUnpinCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use: "unpin [DEPLOYMENT]", Args: arguments, ValidArgs: deploymentRoles,
+		Short:   "Let a pinned deployment go with the next update",
+		Long:    "Let a pinned deployment go with the next update.\n\n" + deploymentHelp,
+		Example: "  sheaf host unpin 05965940",
+		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
+			return e.HostPin(ctx, strings.Join(args, ""), false)
+		}),
+	}
 }

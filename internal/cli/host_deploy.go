@@ -57,18 +57,26 @@ func newHostUpgradeCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "upgrade", Args: arguments,
 		Short: "Pull the host's image again, and stage it if it has changed",
+		Long: `Pull the image that the host follows, for the platform and with the key that it
+was given, and stage it if it has changed. A release that the host went back from
+is passed over. sheaf-upgrade.timer runs this with --apply.`,
 		Example: `  sheaf host upgrade --check
-  sheaf host upgrade && systemctl reboot`,
+  sheaf host upgrade --apply`,
 		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, _ []string) (engine.HostResult, error) {
 			return e.HostUpgrade(ctx, opts)
 		}),
 	}
 	updateFlags(cmd, &opts)
+	cmd.Flags().BoolVar(&opts.Force, "force", false, "stage the image even if the host went back from it")
 	return cmd
 }
 
 func deployFlags(cmd *cobra.Command, opts *engine.HostOptions) {
 	cmd.Flags().Var(hostArgs(&opts.AddArgs), "karg", "add this kernel argument, for later deployments too; may be repeated")
+	cmd.Flags().Var(&flagValue{kind: "NAME", set: func(s string) error {
+		opts.DeviceTree = host.DeviceTree(s)
+		return notEmpty(s)
+	}}, "devicetree", "from now on boot with this device tree of the image's, a ./FILE, auto or none")
 	verifyKeyFlag(cmd, &opts.Pull.VerifyKey)
 	addFlags(cmd, &opts.Pull.AddOptions)
 	openFlags(cmd, &opts.Pull.OpenOptions)
@@ -77,10 +85,13 @@ func deployFlags(cmd *cobra.Command, opts *engine.HostOptions) {
 
 func updateFlags(cmd *cobra.Command, opts *engine.HostOptions) {
 	deployFlags(cmd, opts)
-	cmd.Flags().Var(hostArgs(&opts.DeleteArgs), "delete-karg", "drop this kernel argument; may be repeated")
+	cmd.Flags().Var(hostArgs(&opts.DeleteArgs), "delete-karg", "drop this kernel argument, or all with this key; may be repeated")
 	cmd.Flags().BoolVar(&opts.Pull.DryRun, "check", false, "only show whether there is a different image, and its download")
 	cmd.Flags().BoolVar(&opts.DownloadOnly, "download-only", false, "pull the image and stage nothing")
-	cmd.MarkFlagsMutuallyExclusive("check", "download-only")
+	cmd.Flags().BoolVar(&opts.Apply, "apply", false, "reboot if something was staged")
+	cmd.Flags().BoolVar(&opts.ForgetKey, "forget-key", false, "stop requiring the signature that the host has required so far")
+	cmd.MarkFlagsMutuallyExclusive("check", "download-only", "apply")
+	cmd.MarkFlagsMutuallyExclusive("verify-key", "forget-key")
 }
 
 func hostArgs(args *[]bls.Arg) *flagValue {

@@ -125,6 +125,9 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 			return err
 		}
 		defer e.Close()
+		if err := unlockSysroot(e.StoreDir); err != nil {
+			return err
+		}
 		ctx := progress.WithAdvice(progress.With(cmd.Context(), a.reporter), adviceFor)
 		if err := prepareProcess(ctx); err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/host"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -14,10 +15,12 @@ import (
 // HostResult says what a command did to a host, and how the host stands after it.
 type HostResult struct {
 	// Action is "installed", "staged", "downloaded", "available", "finalized",
-	// "rolled_back" or "none".
+	// "rolled_back", "held", "confirmed", "rejected", "pinned", "unpinned" or "none".
 	Action string `json:"action"`
 	// Pulled is what came, or with Check would come, from outside the store.
 	Pulled *Pulled `json:"pulled,omitempty"`
+	// Rebooting says that the machine has been told to restart.
+	Rebooting bool `json:"rebooting,omitempty"`
 	host.Status
 }
 
@@ -29,6 +32,11 @@ const (
 	HostAvailable  = "available"
 	HostFinalized  = "finalized"
 	HostRolledBack = "rolled_back"
+	HostHeld       = "held"
+	HostConfirmed  = "confirmed"
+	HostRejected   = "rejected"
+	HostPinned     = "pinned"
+	HostUnpinned   = "unpinned"
 	HostUnchanged  = "none"
 )
 
@@ -39,11 +47,12 @@ func (e *Engine) onHost(ctx context.Context, verb string, fn func(*host.Host, *H
 	if err != nil {
 		return result, err
 	}
-	var h *host.Host
-	if err = host.ErrNotInstalled; st != nil {
-		h, err = host.Open(st, e.Settings.Boot)
+	if st == nil {
+		return result, fmt.Errorf("%s %s: %w", verb, e.StoreDir, host.ErrNotInstalled)
 	}
+	h, err := host.Open(st, e.Settings.Boot)
 	if err == nil {
+		h.Tries = bls.Tries(e.Settings.BootTries)
 		err = fn(h, &result)
 	}
 	if err == nil {
@@ -70,6 +79,9 @@ func (e *Engine) HostFinalize(ctx context.Context) (HostResult, error) {
 		if finalized {
 			result.Action = HostFinalized
 		}
+		if finalized && err == nil {
+			e.removeSpareImages(ctx, h)
+		}
 		return err
 	})
 }
@@ -79,6 +91,21 @@ func (e *Engine) HostRollback(ctx context.Context) (HostResult, error) {
 	return e.onHost(ctx, "roll back host", func(h *host.Host, result *HostResult) error {
 		result.Action = HostRolledBack
 		return h.Rollback(ctx)
+	})
+}
+
+// HostPin keeps a deployment in the boot menu, or lets it go: see host.Host.Pin.
+func (e *Engine) HostPin(ctx context.Context, which string, pinned bool) (HostResult, error) {
+	verb, action := "pin deployment", HostPinned
+	if !pinned {
+		verb, action = "unpin deployment", HostUnpinned
+	}
+	return e.onHost(ctx, verb, func(h *host.Host, result *HostResult) error {
+		changed, err := h.Pin(ctx, which, pinned)
+		if changed {
+			result.Action = action
+		}
+		return err
 	})
 }
 
@@ -105,7 +132,7 @@ func (e *Engine) HostInstall(ctx context.Context, source image.Ref, opts HostOpt
 			return fmt.Errorf("%s: %w", request.Image, err)
 		}
 		e.hostChanged(ctx, h.Store)
-		return nil
+		return notePulled(ctx, h, result.Pulled, opts)
 	})
 	if err == nil {
 		for _, warning := range target.Warnings {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view/composefs/cfsmount"
 )
 
@@ -20,7 +21,7 @@ const (
 	Sysroot = "/sysroot"
 	// DeployDir, in the store, has a directory for each deployment, named by its
 	// composefs digest, with its etc and a link to var.
-	DeployDir = "state/deploy"
+	DeployDir = storepath.State + "/deploy"
 )
 
 // The failures of a host.
@@ -60,7 +61,8 @@ func mountHost(cmdline Cmdline) error {
 
 // mountRoot mounts the first of roots that the pool has.
 func mountRoot(roots []bls.Root) (bls.Root, error) {
-	path := func(r bls.Root) string { return Sysroot + "/composefs/images/" + r.Composefs.String() }
+	const pool = Sysroot + "/" + storepath.Pool
+	path := func(r bls.Root) string { return pool + "/images/" + r.Composefs.String() }
 	first := slices.IndexFunc(roots, func(r bls.Root) bool {
 		_, err := os.Stat(path(r))
 		return err == nil && !r.Composefs.IsZero()
@@ -70,7 +72,7 @@ func mountRoot(roots []bls.Root) (bls.Root, error) {
 	}
 	root := roots[first]
 	err := cfsmount.Image{
-		Path: path(root), Digest: root.Composefs, Objects: Sysroot + "/composefs/objects",
+		Path: path(root), Digest: root.Composefs, Objects: pool + "/objects",
 		Verity: !root.VerityOptional, Trusted: true,
 	}.Mount(newRoot)
 	if errors.Is(err, disk.ErrNoVerity) || errors.Is(err, cfsmount.ErrWrongImage) || errors.Is(err, cfsmount.ErrOldKernel) {

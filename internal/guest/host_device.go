@@ -53,7 +53,7 @@ func findDevice(spec string, devices []string) (string, error) {
 			return device, nil
 		}
 		id, err := superblock.IdentifyPath(device)
-		if err == nil && (strings.EqualFold(spec, "UUID="+id.UUID) || (id.Label != "" && spec == "LABEL="+id.Label)) {
+		if err == nil && IsDevice(spec, id) {
 			found = append(found, device)
 		}
 	}
@@ -64,6 +64,11 @@ func findDevice(spec string, devices []string) (string, error) {
 		return found[0], nil
 	}
 	return "", errors.New(strings.Join(found, " and ") + " are all " + spec)
+}
+
+// IsDevice reports whether the value of root= names a filesystem by UUID or label.
+func IsDevice(spec string, id superblock.Identity) bool {
+	return strings.EqualFold(spec, "UUID="+id.UUID) || (id.Label != "" && spec == "LABEL="+id.Label)
 }
 
 // mountFlags are the options that mount(2) takes as flags, and a filesystem refuses.

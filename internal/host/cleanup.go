@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"os"
-	"path"
 	"path/filepath"
 	"regexp"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/guest"
+	"github.com/sheaf/sheaf/internal/host/etcmerge"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -18,15 +18,15 @@ var (
 	kernelName = regexp.MustCompile(`^` + kernelPrefix + `[0-9a-f]{64}(\.next)?$`)
 )
 
-// cleanUp removes the deployments and kernels that no entry names. Their images
-// go with the next prune. It only warns, since the change before it is done.
+// cleanUp removes the deployments and kernels that no entry names, and ends
+// the trials that are over. It only warns, since the change before it is done.
 func (h *Host) cleanUp(ctx context.Context) {
-	if err := h.removeUnused(); err != nil {
+	if err := h.removeUnused(context.WithoutCancel(ctx)); err != nil {
 		progress.Warnf(ctx, "what old deployments used is left until the next change: %v", err)
 	}
 }
 
-func (h *Host) removeUnused() error {
+func (h *Host) removeUnused(ctx context.Context) error {
 	// What is read here must be what a power cut would leave.
 	if err := disk.SyncFS(h.Boot); err != nil {
 		return err
@@ -43,11 +43,11 @@ func (h *Host) removeUnused() error {
 		files, _ := os.ReadDir(dir)
 		for _, file := range files {
 			if ours.MatchString(file.Name()) && !used[file.Name()] {
-				err = errors.Join(err, disk.RemoveAll(filepath.Join(dir, file.Name())))
+				err = errors.Join(err, etcmerge.Remove(ctx, filepath.Join(dir, file.Name())))
 			}
 		}
 	}
-	return err
+	return errors.Join(err, h.endTrials())
 }
 
 // usedNames lists the deployment and kernel directories of the running system and
@@ -57,8 +57,8 @@ func (h *Host) usedNames() (map[string]bool, error) {
 	for _, dir := range []string{entriesDir, stagedDir} {
 		err := h.eachEntry(dir, "", func(e *entry) {
 			used[e.root.Composefs.String()] = true
-			for _, file := range append([]string{e.Linux}, e.Initrd...) {
-				used[path.Base(path.Dir(file))] = true
+			for _, name := range e.kernelDirs() {
+				used[name] = true
 			}
 		})
 		if err != nil {

@@ -1,12 +1,16 @@
 package host
 
 import (
+	"cmp"
+	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/format/bls"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/storetest"
 )
@@ -16,6 +20,28 @@ type machine struct {
 	*Host
 	t      *testing.T
 	target *Target
+	// messages has the warnings of what ran under ctx.
+	messages strings.Builder
+}
+
+func (m *machine) ctx() context.Context {
+	return progress.With(m.t.Context(), progress.NewPlain(&m.messages, progress.Warn))
+}
+
+// wantWarning checks the warnings since it was last called.
+func (m *machine) wantWarning(want string) {
+	m.t.Helper()
+	if !strings.Contains(m.messages.String(), want) {
+		m.t.Fatalf("no warning says %q: %s", want, &m.messages)
+	}
+	m.messages.Reset()
+}
+
+func (m *machine) status() Status {
+	m.t.Helper()
+	s, err := m.Status(m.t.Context())
+	testkit.Check(m.t, err)
+	return s
 }
 
 // newMachine prepares a machine. If bootSize is not 0, it has a boot partition.
@@ -29,7 +55,8 @@ func newMachine(t *testing.T, bootSize int64) *machine {
 	testkit.Check(t, err)
 	h, err := Open(storetest.Open(t, dir), boot)
 	testkit.Check(t, err)
-	return &machine{h, t, target}
+	h.Program = testkit.FakeInit(t)
+	return &machine{Host: h, t: t, target: target}
 }
 
 // bootable is an image whose /etc/version and /var/version hold its version.
@@ -53,7 +80,7 @@ func (m *machine) install(entries []testkit.Entry, args ...bls.Arg) {
 
 func (m *machine) stage(r Request) bool {
 	m.t.Helper()
-	staged, err := m.Stage(m.t.Context(), r)
+	staged, err := m.Stage(m.ctx(), r)
 	testkit.Check(m.t, err)
 	return staged
 }
@@ -61,9 +88,36 @@ func (m *machine) stage(r Request) bool {
 // reboot finalizes, as the unit would, and starts the default entry.
 func (m *machine) reboot() {
 	m.t.Helper()
-	_, err := m.Finalize(m.t.Context())
+	_, err := m.Finalize(m.ctx())
 	testkit.Check(m.t, err)
-	m.Cmdline = "initrd=x " + m.menu().entries[0].Options
+	m.powerOn()
+}
+
+// powerOn does what systemd-boot does: it takes a try from the first entry, and starts it.
+func (m *machine) powerOn() {
+	m.t.Helper()
+	m.Cmdline = ""
+	e := m.menu().entries[0]
+	if m.loaderCounted = !e.proven(); m.loaderCounted {
+		name, _ := bls.CutCounter(e.Name)
+		name = fmt.Sprintf("%s+%d-1.conf", strings.TrimSuffix(name, ".conf"), max(e.tries-1, 0))
+		testkit.Check(m.t, os.Rename(filepath.Join(m.Boot, entriesDir, e.Name), filepath.Join(m.Boot, entriesDir, name)))
+	}
+	m.Cmdline = "initrd=x " + e.cmdline()
+}
+
+// update stages an image and boots it.
+func (m *machine) update(entries []testkit.Entry, args ...bls.Arg) {
+	m.t.Helper()
+	m.stage(m.request(entries, args...))
+	m.reboot()
+}
+
+// upgrade is what the timer does when the host's tag names this image.
+func (m *machine) upgrade(entries []testkit.Entry) (bool, error) {
+	r := m.request(entries)
+	r.Upgrade = true
+	return m.Stage(m.ctx(), r)
 }
 
 func (m *machine) menu() *menu {
@@ -76,8 +130,7 @@ func (m *machine) menu() *menu {
 // versions shows the booted, staged, default and rollback deployments.
 func (m *machine) versions() string {
 	m.t.Helper()
-	s, err := m.Status(m.t.Context())
-	testkit.Check(m.t, err)
+	s := m.status()
 	words := []string{"-", "-", "-", "-"}
 	for i, d := range []*Deployment{s.Booted, s.Staged, s.Default, s.Rollback} {
 		if d != nil {
@@ -100,12 +153,23 @@ func (m *machine) wantBootable() {
 	m.t.Helper()
 	for _, e := range m.menu().entries {
 		dir := m.deployDir(e.root.Composefs)
-		inBoot := func(path string) string { return filepath.Join(m.Boot, strings.TrimPrefix(path, "/boot/")) }
-		for _, path := range []string{inBoot(e.Linux), inBoot(e.Initrd[0]), m.Store.Pool().ImagePath(e.root.Composefs), dir + "/etc/version", dir + "/var/version"} {
+		paths := []string{m.Store.Pool().ImagePath(e.root.Composefs), dir + "/etc/version", dir + "/var/version"}
+		for _, file := range append([]string{cmp.Or(e.Linux, e.EFI)}, e.Initrd...) {
+			paths = append(paths, m.inBoot(file))
+		}
+		if !e.proven() && !m.menu().failed(e) {
+			paths = append(paths, dir+"/etc/"+trialUnit, dir+"/bin/sheaf")
+		}
+		for _, path := range paths {
 			_, err := os.Stat(path)
 			testkit.Check(m.t, err)
 		}
 	}
+}
+
+// inBoot returns where a file is that an entry names.
+func (m *machine) inBoot(path string) string {
+	return filepath.Join(m.Boot, strings.TrimPrefix(path, "/boot/"))
 }
 
 // running returns where the booted system has a path below /etc or /var.

@@ -25,15 +25,16 @@ func FuzzEntryFromImage(f *testing.F) {
 	f.Fuzz(func(t *testing.T, release, kargs string) {
 		files.Lookup("etc/os-release").Body = tree.Inline(release)
 		files.Lookup(kargsDir[1:] + "/a.toml").Body = tree.Inline(kargs)
-		d := &deployment{image: img.Image, built: &composefs.Built{Tree: files}, boot: &bootFiles{}}
-		if d.args, err = imageArgs(files, "amd64"); err != nil {
+		d := &deployment{Request: Request{Image: img.Image}, built: &composefs.Built{Tree: files}, boot: &bootFiles{}}
+		asked, err := imageArgs(files, "amd64")
+		if err != nil || d.changeArgs(t.Context(), asked) != nil {
 			return
 		}
 		written, err := (&Host{Store: s}).describe(d, root)
 		if err != nil {
 			return
 		}
-		text, err := written.Marshal()
+		text, err := written.marshal(written.SortKey)
 		if err != nil {
 			return
 		}

@@ -4,9 +4,10 @@
 //	state/deploy/ID/etc          a deployment's /etc; ID is its composefs digest
 //	state/deploy/ID/ID.origin    the image that it was made of
 //	state/os/default/var         /var, which all deployments share
+//	state/host.json              what outlives a deployment, such as held releases
 //	boot/loader/entries/         the default deployment, and the one to roll back to
 //	boot/loader/entries.staged/  the next one, until it is finalized
-//	boot/bootc_composefs-SUM/    a kernel and its initramfs
+//	boot/bootc_composefs-SUM/    a kernel and its initramfs, or a unified kernel image
 //
 // The entries are the only record of which deployments exist. All that an entry
 // needs is durable before it is written, and is removed only after it.
@@ -24,21 +25,26 @@ import (
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/guest"
+	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // The parts of a store that this package owns.
 const (
-	stateDir = "state"
-	osDir    = "state/os"
-	varDir   = "state/os/default/var"
-	bootDir  = "boot"
+	stateDir = storepath.State
+	osDir    = stateDir + "/os"
+	varDir   = osDir + "/default/var"
+	bootDir  = storepath.Boot
 	// installing is there while what is in osDir may be thrown away.
-	installing = "state/installing"
+	installing = stateDir + "/installing"
 )
 
 // ErrNotInstalled says that a store has no deployments.
-var ErrNotInstalled = errors.New("no host is installed there; see `sheaf host install --help`, or give --store and --boot")
+var ErrNotInstalled = errors.New("no host is installed there")
+
+// ErrBootNotMounted says that a host is installed and its entries are not to be seen.
+var ErrBootNotMounted = errors.New("mount the boot partition there")
 
 // Host is the deployments of a store.
 type Host struct {
@@ -48,17 +54,30 @@ type Host struct {
 	// Cmdline is the running kernel's if this machine booted from the store, and
 	// else empty.
 	Cmdline bls.Cmdline
+	// Tries is how often a new deployment may fail to boot before the host falls
+	// back. With 0, boots are not counted.
+	Tries bls.Tries
+	// Program is the file of the sheaf command, for systemd to run.
+	Program string
+	// loaderCounted says that the boot loader took a try from the running entry.
+	loaderCounted bool
 }
 
 // Open returns the host of a store. An empty boot means the store's own.
 func Open(s *store.Store, boot string) (*Host, error) {
-	h := &Host{Store: s, Boot: cmp.Or(boot, s.Path(bootDir))}
-	if !disk.SameFile(s.Dir(), guest.Sysroot) {
+	h := &Host{Store: s, Boot: cmp.Or(boot, s.Path(bootDir)), Tries: bls.Tries(settings.Default().BootTries)}
+	h.Program, _ = os.Executable() // whatever needs it says that it is missing
+	if !BootedFrom(s.Dir()) {
 		return h, nil
 	}
 	line, err := os.ReadFile("/proc/cmdline")
-	h.Cmdline = bls.Cmdline(line)
+	h.Cmdline, h.loaderCounted = bls.Cmdline(line), LoaderCounted()
 	return h, err
+}
+
+// BootedFrom reports whether dir is the store that this machine booted from.
+func BootedFrom(dir string) bool {
+	return disk.SameFile(dir, guest.Sysroot) && disk.Exists(filepath.Join(dir, guest.DeployDir))
 }
 
 // rootOf returns the first composefs root that a command line names, if any.
@@ -101,10 +120,32 @@ func (h *Host) change(ctx context.Context, fn func(*menu) error) error {
 	return fn(m)
 }
 
+// installed is change for a host that must have a deployment already. It gives
+// fn the record too, with what the entries tell written into it.
+func (h *Host) installed(ctx context.Context, fn func(*menu, *record) error) error {
+	return h.change(ctx, func(m *menu) error {
+		if len(m.entries) == 0 {
+			return ErrNotInstalled
+		}
+		// An install may have been interrupted between its entry and its end.
+		if err := disk.Remove(h.Store.Path(installing)); err != nil {
+			return err
+		}
+		rec, err := h.readRecord(ctx, m)
+		if err != nil {
+			return err
+		}
+		if err := rec.save(); err != nil {
+			return err
+		}
+		return fn(m, rec)
+	})
+}
+
 // checkBootMounted fails if a host is installed and its entries are not to be seen.
 func (h *Host) checkBootMounted() error {
 	if entries := filepath.Join(h.Boot, entriesDir); disk.Exists(h.Store.Path(varDir)) && !disk.Exists(h.Store.Path(installing)) && !disk.Exists(entries) {
-		return fmt.Errorf("the store holds a host, but there is no %s; mount the boot partition there, or give --boot", entries)
+		return fmt.Errorf("the store holds a host, but there is no %s; %w", entries, ErrBootNotMounted)
 	}
 	return nil
 }

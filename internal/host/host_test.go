@@ -3,7 +3,6 @@ package host
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,11 +11,14 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/disk"
-	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/format/cpio"
+	"github.com/sheaf/sheaf/internal/format/fsverity"
+	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/tree"
 )
+
+const modules = "usr/lib/modules/" + testkit.KernelVersion
 
 func TestLifeOfAHost(t *testing.T) {
 	m := newMachine(t, 0)
@@ -69,39 +71,11 @@ func TestLifeOfAHost(t *testing.T) {
 	m.wantVersions("11 - 11 9")
 }
 
-func TestKernelArguments(t *testing.T) {
-	asks := func(toml string) testkit.Entry { return testkit.File(kargsDir+"/10.toml", toml) }
-	m := newMachine(t, 0)
-	wantArgs := func(want string) {
-		t.Helper()
-		s, err := m.Status(t.Context())
-		testkit.Check(t, err)
-		if got := strings.Replace(fmt.Sprint(s.Booted.KernelArgs), string(m.target.args[1]), "ROOT", 1); got != want {
-			t.Errorf("the arguments are %s, want %s", got, want)
-		}
-	}
-	m.install(bootable("1", asks("\ufeffkargs = ['old', 'both']\r\n")), "mine=a b")
-	wantArgs("[old both rw ROOT mine=a b]")
-	next := bootable("2", asks("kargs = ['both', 'new']"), testkit.File(kargsDir+"/20.toml", "kargs = ['no']\nmatch-architectures = ['vax']"))
-	m.stage(m.request(next))
-	m.reboot()
-	wantArgs("[both new rw ROOT mine=a b]")
-
-	r := m.request(next, "more")
-	r.DeleteArgs = []bls.Arg{"mine=a b"}
-	m.edit("/etc/conf", "edited")
-	m.stage(r)
-	m.reboot()
-	wantArgs("[both new rw ROOT more]")
-	m.wantVersions("2 - 2 2")
-	m.wantFile("/etc/conf", "edited")
-}
-
 func TestUnbootableImagesChangeNothing(t *testing.T) {
 	m := newMachine(t, 4<<20)
 	m.install(bootable("1"))
 	m.stage(m.request(bootable("2")))
-	modules := "usr/lib/modules/" + testkit.KernelVersion
+	testkit.WantError(t, m.Rollback(t.Context()), "no earlier") // the record catches up
 	asks := func(args string) []testkit.Entry {
 		return bootable("3", testkit.File(kargsDir+"/a.toml", "kargs = ["+args+"]"))
 	}
@@ -186,12 +160,19 @@ func TestTheImagesOwnInitramfsIsUsedIfItCan(t *testing.T) {
 		"a stock one":     {testkit.Gzip(archive("init", 3<<20)), false},
 		"damaged":         {testkit.Gzip(bootc)[:50], false},
 	} {
-		if got := handlesComposefs(t.Context(), tree.Inline(c.initrd)); got != c.want {
+		if got := composefsProgram(t.Context(), tree.Inline(c.initrd)) != ""; got != c.want {
 			t.Errorf("%s: got %v", name, got)
 		}
 	}
 	m := newMachine(t, 0)
 	t.Setenv("SHEAF_INIT", "/nowhere")
+	other := &machine{Host: &Host{}, t: t}
+	var err error
+	other.Store, err = store.Open(t.Context(), t.TempDir(), store.Options{Create: true, Verity: fsverity.SHA256})
+	testkit.Check(t, err)
+	defer other.Store.Close()
+	_, err = other.prepare(t.Context(), other.request(bootable("1", testkit.File(modules+"/initramfs.img", bootc))), inheritance{})
+	testkit.WantError(t, err, "SHA-512")
 	m.install(bootable("1", testkit.File("usr/lib/modules/"+testkit.KernelVersion+"/initramfs.img", bootc)))
 	if got, err := os.ReadFile(m.Store.Dir() + m.menu().entries[0].Initrd[0]); err != nil || !bytes.Equal(got, bootc) {
 		t.Errorf("the entry does not have the image's initramfs: %v", err)
@@ -217,7 +198,7 @@ func interrupt(fn func() error, check func()) {
 
 func TestInterruptedAtEveryStep(t *testing.T) {
 	m, ctx := newMachine(t, 0), t.Context()
-	first, second := m.request(bootable("1")), m.request(bootable("2"))
+	first, second := m.request(bootable("1")), m.request(withSystemd("2"))
 	interrupt(func() error {
 		if len(m.menu().entries) > 0 {
 			return nil
@@ -242,7 +223,13 @@ func TestInterruptedAtEveryStep(t *testing.T) {
 	m.reboot()
 	m.wantVersions("2 - 2 1")
 	m.wantFile("/etc/conf", "edited")
-	interrupt(func() error { return m.Rollback(ctx) }, wantEither("2 - 2 1", "2 - 1 2"))
+	interrupt(func() error { _, err := m.Confirm(ctx); return err }, wantEither("2 - 2 1"))
+	interrupt(func() error { return m.Rollback(ctx) }, func() {
+		wantEither("2 - 2 1", "2 - 1 2")()
+		if s := m.status(); (s.Default.Version == "1") != (len(s.Held) == 1) {
+			t.Fatalf("with %s the default, the holds are %v", s.Default.Version, s.Held)
+		}
+	})
 	wantMatches(t, m.Boot+"/*", 3)
 	wantMatches(t, m.Store.Path(installing), 0)
 }

@@ -1,64 +1,19 @@
 package host
 
 import (
+	"context"
+	"errors"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
 
-	"github.com/pelletier/go-toml/v2"
-
 	"github.com/sheaf/sheaf/internal/format/bls"
-	"github.com/sheaf/sheaf/internal/format/text"
-	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
-// kargsDir is where a bootc image asks for kernel arguments.
-const kargsDir = "/usr/lib/bootc/kargs.d"
-
-const (
-	maxKargsFile = 64 << 10
-	// maxCmdline is what x86 and arm64 kernels take, less room for what a boot
-	// loader adds. They cut a longer line short without a word.
-	maxCmdline = 2048 - 256
-)
-
-// machineNames gives the names of architectures in match-architectures.
-var machineNames = map[string]string{"amd64": "x86_64", "arm64": "aarch64", "ppc64le": "powerpc64"}
-
-// imageArgs returns the kernel arguments that an image asks for on arch.
-func imageArgs(files *tree.Tree, arch string) (args []bls.Arg, err error) {
-	dir, _, err := files.Resolve(kargsDir)
-	if err != nil {
-		return nil, nil
-	}
-	for _, name := range dir.Names() {
-		if path.Ext(name) != ".toml" {
-			continue
-		}
-		var file struct {
-			Kargs         []bls.Arg `toml:"kargs"`
-			Architectures []string  `toml:"match-architectures"`
-		}
-		raw, err := files.ReadFile(path.Join(kargsDir, name), maxKargsFile)
-		if err == nil {
-			err = toml.Unmarshal(text.Normalize(raw), &file)
-		}
-		if err == nil {
-			err = CheckArgs(file.Kargs...)
-		}
-		if err == nil && slices.ContainsFunc(file.Kargs, namesDevice) {
-			err = fmt.Errorf("an image cannot choose the device that it boots from")
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%q: %w", path.Join(kargsDir, name), err)
-		}
-		if file.Architectures == nil || slices.Contains(file.Architectures, arch) || slices.Contains(file.Architectures, machineNames[arch]) {
-			args = append(args, file.Kargs...)
-		}
-	}
-	return args, nil
-}
+// maxCmdline is what x86 and arm64 kernels take, less room for what a boot loader
+// and a trial add. They cut a longer line short without a word.
+const maxCmdline = 2048 - 256
 
 // CheckArgs refuses what would not stay one kernel argument, or would name a root.
 func CheckArgs(args ...bls.Arg) error {
@@ -76,9 +31,79 @@ func namesRoot(arg bls.Arg) bool {
 
 func namesDevice(arg bls.Arg) bool { return strings.HasPrefix(string(arg), "root=") }
 
-// without returns the arguments that are not among unwanted and name no root.
-func without(args, unwanted []bls.Arg) []bls.Arg {
-	return slices.DeleteFunc(slices.Clone(args), func(arg bls.Arg) bool { return namesRoot(arg) || slices.Contains(unwanted, arg) })
+// argsOf returns the arguments of a line that has been parsed before, without its root.
+func argsOf(line bls.Cmdline) []bls.Arg {
+	args, _ := line.Args()
+	return slices.DeleteFunc(args, namesRoot)
+}
+
+// machineArgs returns the arguments of e that its image did not ask for.
+func (h *Host) machineArgs(ctx context.Context, e *entry) ([]bls.Arg, error) {
+	if e.notes.Sealed != "" {
+		return e.notes.MachineArgs, nil
+	}
+	asked := e.notes.ImageArgs
+	if e.notes.Version == 0 {
+		var err error
+		if asked, err = h.askedByFirstRelease(ctx, e); ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		} else if err != nil {
+			// Switching is how a host gets away from a damaged deployment.
+			progress.Warnf(ctx, "all kernel arguments are kept, since those of the old image cannot be told: %v", err)
+		}
+	}
+	args := argsOf(e.Options)
+	for _, arg := range asked {
+		if i := slices.Index(args, arg); i >= 0 {
+			args = slices.Delete(args, i, i+1)
+		}
+	}
+	return args, nil
+}
+
+// changeArgs applies the request to the machine's arguments. Doing so twice
+// changes nothing more, so that a script may ask for the same every night.
+func (d *deployment) changeArgs(ctx context.Context, asked []askedArg) error {
+	args := slices.Clone(d.machine.args)
+	for _, unwanted := range d.DeleteArgs {
+		before := len(args)
+		if args = slices.DeleteFunc(args, func(arg bls.Arg) bool { return arg == unwanted }); len(args) == before {
+			args = slices.DeleteFunc(args, func(arg bls.Arg) bool { return hasKey(arg, unwanted) })
+		}
+		if i := slices.IndexFunc(asked, func(a askedArg) bool { return a.arg == unwanted || hasKey(a.arg, unwanted) }); i >= 0 {
+			progress.Warnf(ctx, "kernel argument %q stays, since the image asks for it in %q", asked[i].arg, asked[i].file)
+		} else if len(args) == before {
+			progress.Warnf(ctx, "there is no kernel argument %q to delete", unwanted)
+		}
+	}
+	// Arguments may come in groups, such as hugepagesz= and hugepages=, so those
+	// that are added together stay together, even if some of them are there.
+	if !containsRun(args, d.AddArgs) {
+		args = append(args, d.AddArgs...)
+	}
+	if d.boot.ownInitramfs && !slices.ContainsFunc(args, namesDevice) {
+		return errors.New("the kernel arguments would have no root=, which sheaf-init needs")
+	}
+	d.machine.args = args
+	for _, a := range asked {
+		d.imageArgs = append(d.imageArgs, a.arg)
+	}
+	return nil
+}
+
+// hasKey compares as the kernel does, for which dashes and underscores are alike.
+func hasKey(arg, key bls.Arg) bool {
+	own, _ := arg.Split()
+	return strings.ReplaceAll(own, "-", "_") == strings.ReplaceAll(string(key), "-", "_")
+}
+
+func containsRun(args, run []bls.Arg) bool {
+	for i := 0; i+len(run) <= len(args); i++ {
+		if slices.Equal(args[i:i+len(run)], run) {
+			return true
+		}
+	}
+	return false
 }
 
 // joinArgs makes a command line of root and args. The root goes first, where a

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -24,17 +25,6 @@ const (
 	stagedName = entryPrefix + "staged" + bls.Suffix
 )
 
-// entry is a boot entry of one of the store's deployments.
-type entry struct {
-	bls.File
-	root bls.Root
-}
-
-// same reports whether two entries start the same system in the same way.
-func (e *entry) same(other *entry) bool {
-	return other != nil && e.Linux == other.Linux && e.Options == other.Options
-}
-
 // menu is the store's boot entries.
 type menu struct {
 	entries []*entry // the default first
@@ -50,12 +40,62 @@ func (m *menu) current() *entry {
 	return m.entries[0]
 }
 
-// otherThan returns the first entry that differs from e, or nil.
-func (m *menu) otherThan(e *entry) *entry {
-	if i := slices.IndexFunc(m.entries, func(other *entry) bool { return !e.same(other) }); i >= 0 {
-		return m.entries[i]
+// all lists the entries, the staged one too.
+func (m *menu) all() []*entry {
+	if m.staged == nil {
+		return m.entries
+	}
+	return append(slices.Clone(m.entries), m.staged)
+}
+
+// latest is the deployment whose settings the next one inherits.
+func (m *menu) latest() *entry { return cmp.Or(m.staged, m.current()) }
+
+// failed reports whether e has used up its tries. One that runs is on its last.
+func (m *menu) failed(e *entry) bool { return e.tries == 0 && e != m.booted }
+
+// twin returns the entry that starts the same system as e, or nil.
+func (m *menu) twin(e *entry) *entry { return first(m.entries, e.same) }
+
+func first(entries []*entry, wanted func(*entry) bool) *entry {
+	if i := slices.IndexFunc(entries, wanted); i >= 0 {
+		return entries[i]
 	}
 	return nil
+}
+
+// fallback returns the entry to go back to from e, or nil. That is the current
+// one, unless it has yet to prove itself and another has.
+func (m *menu) fallback(e *entry) *entry {
+	others := slices.DeleteFunc(append([]*entry{m.current()}, m.entries...), func(other *entry) bool { return e.same(other) || m.failed(other) })
+	return cmp.Or(first(others, (*entry).proven), first(others, func(*entry) bool { return true }))
+}
+
+// behind lists the entries that stay when next becomes the default.
+func (m *menu) behind(next *entry) (kept []*entry) {
+	fallback := m.fallback(next)
+	if fallback != nil {
+		kept = append(kept, fallback)
+	}
+	for _, e := range m.entries {
+		if e != fallback && !next.same(e) && (e == m.booted || e.notes.Pinned) {
+			kept = append(kept, e)
+		}
+	}
+	return kept
+}
+
+// sort puts the entries in the boot loader's order, except that one which is on
+// its last try keeps its place.
+func (m *menu) sort() {
+	file := func(e *entry) bls.File {
+		if m.failed(e) {
+			return e.File
+		}
+		name, _ := bls.CutCounter(e.Name)
+		return bls.File{Name: name, Entry: e.Entry}
+	}
+	slices.SortFunc(m.entries, func(a, b *entry) int { return bls.Compare(file(a), file(b)) })
 }
 
 func (h *Host) readMenu() (*menu, error) {
@@ -76,16 +116,21 @@ func (h *Host) readMenu() (*menu, error) {
 	}
 	// Two entries may share a root and differ in their arguments.
 	for _, e := range entries {
-		if e.root.Composefs == h.bootedID() && (m.booted == nil || !h.bootedWith(m.booted) && h.bootedWith(e)) {
+		if e.root.Composefs == h.bootedID() && (m.booted == nil || h.bootedWith(e) > h.bootedWith(m.booted)) {
 			m.booted = e
 		}
 	}
+	m.sort()
 	return m, nil
 }
 
-// bootedWith allows for what a boot loader puts before and after an entry's options.
-func (h *Host) bootedWith(e *entry) bool {
-	return strings.Contains(string(h.Cmdline), string(e.Options))
+// bootedWith says how much of the running kernel's command line e explains. A
+// boot loader may put more before and after an entry's options.
+func (h *Host) bootedWith(e *entry) int {
+	if line := e.cmdline(); strings.Contains(string(h.Cmdline), string(line)) {
+		return len(line)
+	}
+	return 0
 }
 
 // readEntries returns the store's entries in a directory, in menu order.
@@ -118,18 +163,4 @@ func (h *Host) eachEntry(dir, prefix string, fn func(*entry)) error {
 		fn(e)
 	}
 	return nil
-}
-
-func readEntry(path string) (*entry, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	e := &entry{File: bls.File{Name: filepath.Base(path)}}
-	if e.Entry, err = bls.Parse(f); err != nil {
-		return nil, err
-	}
-	e.root, err = rootOf(e.Options)
-	return e, err
 }

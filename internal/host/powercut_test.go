@@ -13,7 +13,7 @@ func TestWhatReturnedSurvivesAPowerCut(t *testing.T) {
 	root, boot := testkit.LoopFS(t, "xfs", 320<<20), testkit.LoopFS(t, "xfs", 320<<20)
 	target, err := Inspect(root.Dir, boot.Dir, nil)
 	testkit.Check(t, err)
-	m := &machine{&Host{Store: storetest.Open(t, root.Dir), Boot: boot.Dir}, t, target}
+	m := &machine{Host: &Host{Store: storetest.Open(t, root.Dir), Boot: boot.Dir}, t: t, target: target}
 	cut := func(want string) {
 		t.Helper()
 		root.PowerCut(t)

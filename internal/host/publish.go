@@ -26,9 +26,15 @@ func nameWord(s string) string {
 
 func sortKey(osID string, rank int) string { return fmt.Sprintf("bootc-%s-%d", nameWord(osID), rank) }
 
-// publish replaces the store's entries in m with first and, unless it is nil,
-// second. Other systems' entries stay. A boot loader sees the old menu or the new.
-func (h *Host) publish(m *menu, first, second *entry) error {
+// osID is the ID of e's operating system, as its sort key has it.
+func (e *entry) osID() string {
+	id, _, _ := strings.Cut(strings.TrimPrefix(e.SortKey, "bootc-"), "-")
+	return id
+}
+
+// publish replaces the store's entries in m with entries, the default first.
+// Other systems' entries stay. A boot loader sees the old menu or the new.
+func (h *Host) publish(m *menu, entries ...*entry) error {
 	next, live := filepath.Join(h.Boot, nextDir), filepath.Join(h.Boot, entriesDir)
 	barrier, err := disk.NewBarrier(h.Boot)
 	if err != nil {
@@ -45,19 +51,15 @@ func (h *Host) publish(m *menu, first, second *entry) error {
 		return err
 	}
 	// systemd-boot goes by sort key, upwards, and GRUB by file name, downwards.
-	// Both entries are named after the first, so that only their rank decides.
-	osID, _, _ := strings.Cut(strings.TrimPrefix(first.SortKey, "bootc-"), "-")
-	for rank, e := range []*entry{first, second} {
-		if e == nil {
-			continue
-		}
-		ranked := *e.Entry
-		ranked.SortKey = sortKey(osID, rank)
-		text, err := ranked.Marshal()
+	// All entries are named after the first, so that only their rank decides.
+	osID, version := entries[0].osID(), entries[0].Version
+	for rank, e := range entries {
+		text, err := e.marshal(sortKey(osID, rank))
 		if err != nil {
 			return err
 		}
-		name := fmt.Sprintf("%s%s-%s-%d%s", entryPrefix, nameWord(osID), nameWord(first.Version), 1-rank, bls.Suffix)
+		number := max(len(entries)-1, 1) - rank
+		name := bls.FileName(fmt.Sprintf("%s%s-%s-%d", entryPrefix, nameWord(osID), nameWord(version), number), e.tries)
 		if err := disk.WriteNew(filepath.Join(next, name), text, 0o644); err != nil {
 			return err
 		}
@@ -77,7 +79,9 @@ func copyForeign(m *menu, from, to string) error {
 		return err
 	}
 	for _, file := range files {
-		if slices.ContainsFunc(m.entries, func(e *entry) bool { return e.Name == file.Name() }) {
+		// systemd-bless-boot may have taken an entry's counter since it was read.
+		name, _ := bls.CutCounter(file.Name())
+		if slices.ContainsFunc(m.entries, func(e *entry) bool { ours, _ := bls.CutCounter(e.Name); return ours == name }) {
 			continue
 		}
 		source, dest := filepath.Join(from, file.Name()), filepath.Join(to, file.Name())
@@ -111,7 +115,7 @@ func replaceDir(next, path string) error {
 
 // writeStaged stages e, atomically and durably.
 func (h *Host) writeStaged(e *entry) error {
-	text, err := e.Marshal()
+	text, err := e.marshal(e.SortKey)
 	if err != nil {
 		return err
 	}

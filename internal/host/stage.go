@@ -5,47 +5,37 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/sheaf/sheaf/internal/disk"
-	"github.com/sheaf/sheaf/internal/format/bls"
-	"github.com/sheaf/sheaf/internal/format/fsverity"
-	"github.com/sheaf/sheaf/internal/host/etcmerge"
 	"github.com/sheaf/sheaf/internal/progress"
 )
-
-// installed is change for a host that must have a deployment already.
-func (h *Host) installed(ctx context.Context, fn func(*menu) error) error {
-	return h.change(ctx, func(m *menu) error {
-		if len(m.entries) == 0 {
-			return ErrNotInstalled
-		}
-		// An install may have been interrupted between its entry and its end.
-		if err := disk.Remove(h.Store.Path(installing)); err != nil {
-			return err
-		}
-		return fn(m)
-	})
-}
 
 // Stage makes r the next deployment, in place of any that is staged. What boots
 // does not change until Finalize. It stages nothing, and reports false, if r is
 // what the host runs and would boot anyway.
 func (h *Host) Stage(ctx context.Context, r Request) (staged bool, err error) {
-	err = h.installed(ctx, func(m *menu) error {
-		args, err := h.machineArgs(ctx, m, r)
+	err = h.installed(ctx, func(m *menu, rec *record) error {
+		d, e, err := h.prepareNext(ctx, m, r)
 		if err != nil {
 			return err
 		}
-		d, err := h.prepare(ctx, r, args)
-		if err != nil {
+		if twin := m.twin(e); r.Upgrade && !r.Force && !e.same(m.staged) && (rec.holds(m, e) || twin != nil && m.failed(twin)) {
+			return ErrHeld
+		}
+		if staged = !e.same(m.current()) || !e.same(m.entries[0]); staged {
+			if err := h.rehearse(ctx, m, rec, d, e); err != nil {
+				return err
+			}
+		}
+		if err := h.makeRoom(ctx, m, e, d.boot); err != nil {
 			return err
 		}
-		e, err := h.write(ctx, d)
-		if err != nil {
+		if err := h.write(ctx, d); err != nil {
 			return err
 		}
-		if staged = !e.same(m.current()) || !e.same(m.entries[0]); !staged {
+		if !staged {
 			return h.dropStaged()
 		}
 		return h.writeStaged(e)
@@ -53,94 +43,130 @@ func (h *Host) Stage(ctx context.Context, r Request) (staged bool, err error) {
 	return staged, err
 }
 
-// machineArgs returns the kernel arguments that r inherits: those of the latest
-// deployment, less the ones that its image asked for.
-func (h *Host) machineArgs(ctx context.Context, m *menu, r Request) ([]bls.Arg, error) {
-	latest := m.staged
-	if latest == nil {
-		latest = m.current()
+// prepareNext is prepare for a deployment that takes over from those in m.
+func (h *Host) prepareNext(ctx context.Context, m *menu, r Request) (*deployment, *entry, error) {
+	if err := h.checkArchitecture(ctx, m.current(), r.Image); err != nil {
+		return nil, nil, err
 	}
-	args, err := latest.Options.Args()
+	machine, err := h.inherit(ctx, m.latest())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	files, err := h.rootTree(ctx, latest.root.Composefs)
-	if err != nil && ctx.Err() == nil {
-		// Switching is how a host gets away from a damaged deployment.
-		progress.Warnf(ctx, "all kernel arguments are kept, since those of the old image cannot be told: %v", err)
-		return args, nil
-	} else if err != nil {
-		return nil, err
+	d, err := h.prepare(ctx, r, machine)
+	if err != nil {
+		return nil, nil, err
 	}
-	asked, err := imageArgs(files, r.Image.Config.Architecture)
-	return without(args, asked), err
+	// Each release may bring a new sheaf-init. Were that a reason to stage the
+	// running image again, every upgrade would be followed by a second reboot, and
+	// would push the release before it out of the menu.
+	if r.Upgrade && r.DeviceTree == "" && d.boot.ownInitramfs && d.built.Digest == m.latest().root.Composefs &&
+		machine.kernelDir != "" && disk.Exists(filepath.Join(machine.kernelDir, initrdFile)) &&
+		disk.Exists(filepath.Join(machine.kernelDir, deviceTreeFile)) == (d.boot.files[deviceTreeFile] != nil) {
+		if before, err := h.imageOf(ctx, d.built.Digest); err == nil && before.ID() == r.Image.ID() {
+			d.boot.sum = strings.TrimPrefix(filepath.Base(machine.kernelDir), kernelPrefix)
+		}
+	}
+	e, err := h.putRoot(ctx, d)
+	return d, e, err
 }
 
-// Finalize merges /etc into the staged deployment and makes that the default.
-// The current one becomes the one to roll back to, and any older one goes. It
-// reports false if nothing was staged. An interrupted call may be repeated.
+// rehearse says now, when someone may be listening, what finalizing would have to
+// say at shutdown.
+func (h *Host) rehearse(ctx context.Context, m *menu, rec *record, d *deployment, e *entry) error {
+	h.warnIfOlder(ctx, m.current(), e, d.Image)
+	if _, err := h.planTrial(e, d.built.Tree, architecture(d.Image)); err != nil && h.Tries > 0 {
+		progress.Warnf(ctx, "the host will not fall back by itself if this image fails to boot, since %v", err)
+	}
+	if from := h.etcSource(m); from != e.root.Composefs {
+		merged, err := h.mergeEtc(ctx, rec, from, d.built.Tree)
+		if _, conflict := errors.AsType[*ConflictError](err); conflict {
+			return err
+		} else if err != nil {
+			progress.Warnf(ctx, "finalizing will fail unless this is mended: %v", err)
+			return nil
+		}
+		return merged.local.Close()
+	}
+	return nil
+}
+
+// Finalize merges /etc into the staged deployment and makes that the default, on
+// trial if it can be. The current one becomes the one to roll back to, and any
+// other goes unless it is pinned. It reports false if nothing was staged. An
+// interrupted call may be repeated.
 func (h *Host) Finalize(ctx context.Context) (finalized bool, err error) {
-	err = h.installed(ctx, func(m *menu) error {
+	err = h.installed(ctx, func(m *menu, rec *record) error {
 		if finalized = m.staged != nil; !finalized {
 			return nil
 		}
-		from, fallback := h.bootedID(), m.current()
-		if from.IsZero() {
-			from = fallback.root.Composefs
-		}
-		if m.staged.same(fallback) {
-			fallback = m.otherThan(m.staged)
-		}
-		if to := m.staged.root.Composefs; to != from {
-			if err := h.mergeEtc(ctx, from, to); err != nil {
-				return fmt.Errorf("merge /etc: %w", err)
-			}
-		}
-		if err := h.publish(m, m.staged, fallback); err != nil {
+		if err := h.finalize(ctx, m, rec); err != nil {
+			rec.FinalizeError = err.Error() // nobody sees it at shutdown
+			_ = rec.save()
 			return err
 		}
-		return h.dropStaged()
+		return nil
 	})
 	return finalized, err
 }
 
-func (h *Host) mergeEtc(ctx context.Context, from, to fsverity.Digest) error {
-	old, err := h.rootTree(ctx, from)
+func (h *Host) finalize(ctx context.Context, m *menu, rec *record) error {
+	next, id := m.staged, m.staged.root.Composefs
+	files, err := h.rootTree(ctx, id)
 	if err != nil {
 		return err
 	}
-	next, err := h.rootTree(ctx, to)
-	if err != nil {
+	if from := h.etcSource(m); from != id {
+		if err := h.carryEtc(ctx, rec, from, id, files); err != nil {
+			return err
+		}
+	}
+	twin := m.twin(next)
+	next.notes.Pinned = next.notes.Pinned || twin != nil && twin.notes.Pinned
+	if twin != nil && twin == m.booted {
+		next.tries, next.notes.TrialArgs = twin.tries, twin.notes.TrialArgs
+	} else if m.fallback(next) != nil {
+		if err := h.startTrial(ctx, next, files); err != nil {
+			return fmt.Errorf("prepare the check of the first boots: %w", err)
+		}
+	}
+	if err := h.publish(m, append([]*entry{next}, m.behind(next)...)...); err != nil {
 		return err
 	}
-	local, err := etcmerge.Scan(ctx, filepath.Join(h.deployDir(from), "etc"))
-	if err != nil {
+	rec.release(next)
+	rec.FinalizeError = ""
+	if err := rec.save(); err != nil {
 		return err
 	}
-	if !local.IsDir() {
-		return fmt.Errorf("the etc of deployment %.12s is not a directory", from)
-	}
-	merged, err := etcmerge.Merge(ctx, old.Lookup("etc"), local, next.Lookup("etc"))
-	if err != nil {
-		return err
-	}
-	if len(merged.Shadowed) > 0 {
-		progress.Warnf(ctx, "local changes hide the new image's to these in /etc: %s", progress.Printable(strings.Join(merged.Shadowed, ", ")))
-	}
-	return h.checkOut(ctx, merged.Root, filepath.Join(h.deployDir(to), "etc"))
+	return h.dropStaged()
 }
 
-// Rollback swaps the default deployment with the other, and drops a staged one.
-// Each keeps its own /etc.
+// Rollback swaps the default deployment with the next, and drops a staged one.
+// Each keeps its own /etc. The one that was the default is held, unless this
+// undoes an earlier rollback.
 func (h *Host) Rollback(ctx context.Context) error {
-	return h.installed(ctx, func(m *menu) error {
+	return h.installed(ctx, func(m *menu, rec *record) error {
 		if len(m.entries) < 2 {
 			return errors.New("there is no earlier deployment")
+		}
+		from, to := m.entries[0], m.entries[1]
+		if m.failed(to) {
+			return fmt.Errorf("the other deployment, %s, failed to boot, and the host has gone back from it already; `sheaf host switch` to its image tries it again", to.Title)
 		}
 		// First, or an interruption would leave it to undo the rollback at shutdown.
 		if err := h.dropStaged(); err != nil {
 			return err
 		}
-		return h.publish(m, m.entries[1], m.entries[0])
+		m.staged = nil
+		if !rec.holds(m, to) && from.root.Composefs != to.root.Composefs {
+			rec.hold(h.holdOn(from, RolledBack))
+			if err := rec.save(); err != nil {
+				return err
+			}
+		}
+		if err := h.publish(m, slices.Concat([]*entry{to, from}, m.entries[2:])...); err != nil {
+			return err
+		}
+		rec.release(to)
+		return rec.save()
 	})
 }

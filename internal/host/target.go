@@ -13,12 +13,20 @@ import (
 	"github.com/sheaf/sheaf/internal/format/superblock"
 	"github.com/sheaf/sheaf/internal/guest"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/storepath"
 )
 
 // storeNames is what a store that was never installed on may have in its root.
 var storeNames = []string{
-	".sheaf", "blobs", "composefs", "containers", "disks", "index.json", "oci-layout", "ostree", "sheaf.json", stateDir,
+	storepath.Work, storepath.Blobs, storepath.Pool, storepath.Podman, storepath.Disks, "index.json", "oci-layout",
+	storepath.OSTree, storepath.Version, stateDir,
 }
+
+// Why a host cannot be installed on a directory.
+var (
+	ErrNotAFilesystem = errors.New("it is not the root of a filesystem")
+	ErrUnknownDevice  = errors.New("cannot identify the device")
+)
 
 // Target is a filesystem that a host can be installed on.
 type Target struct {
@@ -39,7 +47,7 @@ func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
 		return nil, err
 	}
 	if mount.Below != "" || (mount.Root != "/" && mount.Type != "btrfs") {
-		return nil, errors.New("it is not the root of a filesystem; mount the host's root filesystem, and name it with --store")
+		return nil, ErrNotAFilesystem
 	}
 	t := &Target{dir: mount.Dir, args: []bls.Arg{"rw"}}
 	if err := t.checkEmpty(boot); err != nil {
@@ -48,7 +56,7 @@ func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
 	if !slices.ContainsFunc(args, namesDevice) {
 		id, err := superblock.IdentifyPath(mount.Source)
 		if err != nil {
-			return nil, fmt.Errorf("identify %s: %w; name the device with --karg root=", mount.Source, err)
+			return nil, fmt.Errorf("%w %s: %w", ErrUnknownDevice, mount.Source, err)
 		}
 		t.args = append(t.args, bls.Arg("root=UUID="+id.UUID))
 	}
@@ -74,7 +82,7 @@ func (t *Target) checkEmpty(boot string) error {
 		t.before = append(t.before, name)
 		ours := slices.Contains(storeNames, name) && disk.Exists(filepath.Join(t.dir, storeNames[0]))
 		isBoot := name == bootDir || disk.SameFile(filepath.Join(t.dir, name), boot)
-		if !ours && !isBoot && name != "lost+found" && name != "sheaf.toml" {
+		if !ours && !isBoot && name != "lost+found" && name != storepath.Settings {
 			return fmt.Errorf("the filesystem is not empty: it has %q", name)
 		}
 	}

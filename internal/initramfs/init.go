@@ -55,7 +55,7 @@ func findInitNear(bin, arch string) (*Init, error) {
 func openInit(path, arch string) (*Init, error) {
 	program, err := readInit(path)
 	if err == nil {
-		err = checkProgram(program, arch)
+		err = CheckProgram(program, arch)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("use %s as %s: %w; %s", path, initName, err, howToGet(arch))
@@ -87,7 +87,8 @@ var machines = map[string]elf.Machine{
 	"ppc64le": elf.EM_PPC64, "riscv64": elf.EM_RISCV, "s390x": elf.EM_S390, "loong64": elf.EM_LOONGARCH,
 }
 
-func checkProgram(program []byte, arch string) error {
+// CheckProgram fails unless program is static, and for an OCI architecture.
+func CheckProgram(program []byte, arch string) error {
 	f, err := elf.NewFile(bytes.NewReader(program))
 	if err != nil {
 		return errors.New("it is not a Linux program")

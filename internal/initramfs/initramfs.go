@@ -52,16 +52,22 @@ func Write(ctx context.Context, w io.Writer, init *Init, kernel *Kernel, modules
 // CheckInit fails unless the image has a program for sheaf-init to hand over
 // to when it is booted with this kernel command line.
 func CheckInit(t *tree.Tree, cmdline bls.Cmdline) error {
+	_, err := ImageInit(t, cmdline)
+	return err
+}
+
+// ImageInit is CheckInit, and returns the path of that program without links.
+func ImageInit(t *tree.Tree, cmdline bls.Cmdline) (string, error) {
 	inits := guest.ParseCmdline(cmdline).Inits()
 	for _, path := range inits {
-		n, _, err := t.Resolve(path)
+		n, resolved, err := t.Resolve(path)
 		if err != nil {
 			continue
 		}
 		if !n.IsRegular() || n.Mode.Perm()&0o111 == 0 {
-			return fmt.Errorf("the image's init %q is not an executable file", path)
+			return "", fmt.Errorf("the image's init %q is not an executable file", path)
 		}
-		return nil
+		return resolved, nil
 	}
-	return fmt.Errorf("the image has no init at %q; install one, such as systemd, or name a program with the kernel argument init=", inits[0])
+	return "", fmt.Errorf("the image has no init at %q; install one, such as systemd, or name a program with the kernel argument init=", inits[0])
 }

@@ -27,8 +27,10 @@ type Settings struct {
 	// LimitRate caps downloads, in bytes a second; no cap if 0.
 	LimitRate Size `toml:"limit-rate"`
 	// Boot is the directory with the boot entries, if not boot/ in the store.
-	Boot    string `toml:"boot"`
-	Install struct {
+	Boot string `toml:"boot"`
+	// BootTries is how often a host's new deployment may fail to boot; 0 counts nothing.
+	BootTries uint8 `toml:"boot-tries"`
+	Install   struct {
 		Storage struct {
 			Unified Unified `toml:"unified"`
 		} `toml:"storage"`
@@ -60,7 +62,9 @@ func (u *Unified) UnmarshalText(value []byte) error {
 }
 
 // Default returns the settings that hold where no file says otherwise.
-func Default() Settings { return Settings{KeepBlobs: true, MinFreeSpace: disk.DefaultReserve} }
+func Default() Settings {
+	return Settings{KeepBlobs: true, BootTries: 3, MinFreeSpace: disk.DefaultReserve}
+}
 
 // Dirs lists the directories whose *.toml files are read, in order:
 // $SHEAF_CONFIG_DIRS, separated by colons, or else the system's.

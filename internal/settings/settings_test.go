@@ -27,7 +27,7 @@ func TestLaterFilesWin(t *testing.T) {
 		"etc/30.toml.orig": "jobs = 9",
 		"store/sheaf.toml": "limit-rate = \"2M\"",
 	})
-	want := settings.Settings{Jobs: 3, MinFreeSpace: 1e9, LimitRate: 2 << 20}
+	want := settings.Settings{Jobs: 3, BootTries: 3, MinFreeSpace: 1e9, LimitRate: 2 << 20}
 	want.Install.Storage.Unified = settings.UnifiedWithCopy
 	if err != nil || got != want {
 		t.Fatalf("got %+v, %v", got, err)

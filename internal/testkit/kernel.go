@@ -3,6 +3,7 @@ package testkit
 import (
 	"bytes"
 	"debug/elf"
+	"debug/pe"
 	"encoding/binary"
 	"os"
 	"path/filepath"
@@ -32,6 +33,18 @@ func FakeKernel(version string) []byte {
 	copy(head[0x202:], "HdrS")
 	binary.LittleEndian.PutUint16(head[0x20e:], 0x100)
 	return append(head, version+" (nobody@localhost) #1\x00"...)
+}
+
+// FakeUKI is as much of a unified kernel image as it takes to tell its command line.
+func FakeUKI(cmdline string) string {
+	const sector = 512
+	var out bytes.Buffer
+	out.WriteString("MZ" + strings.Repeat("\x00", 58) + "\x40\x00\x00\x00PE\x00\x00")
+	must(binary.Write(&out, binary.LittleEndian, pe.FileHeader{Machine: pe.IMAGE_FILE_MACHINE_AMD64, NumberOfSections: 1}))
+	must(binary.Write(&out, binary.LittleEndian, pe.SectionHeader32{
+		Name: [8]byte([]byte(".cmdline")), VirtualSize: uint32(len(cmdline)), SizeOfRawData: sector, PointerToRawData: sector,
+	}))
+	return out.String() + strings.Repeat("\x00", sector-out.Len()) + cmdline + strings.Repeat("\xff", sector-len(cmdline))
 }
 
 // FakeModule is a kernel module that holds only these lines of .modinfo.

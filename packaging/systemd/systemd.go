@@ -12,5 +12,13 @@ const FinalizeName = "sheaf-finalize.service"
 //go:embed sheaf-finalize.service
 var Finalize string
 
+// CheckBootName is the unit that confirms a deployment's boot, or falls back.
+const CheckBootName = "sheaf-check-boot.service"
+
+// CheckBoot is the text of that unit. It ends in its [Service] section.
+//
+//go:embed sheaf-check-boot.service
+var CheckBoot string
+
 // Program is where the units expect sheaf.
 const Program = "/usr/bin/sheaf"

@@ -1,6 +1,7 @@
 // Package etcmerge owns the three-way merge that carries a machine's changes to
 // /etc over to the next image's /etc. It works on whole files: what was added,
 // edited or removed locally stays so, and everything else follows the image.
+// Only fstab is merged line by line.
 package etcmerge
 
 import (
@@ -15,10 +16,6 @@ import (
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
-// updatedStamp tells systemd that /etc is up to date with /usr. Without it, the
-// next boot runs the units that rebuild caches and add system users.
-const updatedStamp = ".updated"
-
 // Result is a merged /etc.
 type Result struct {
 	Root *tree.Inode
@@ -29,10 +26,15 @@ type Result struct {
 // Merge applies to next the changes that lead from old to local. All three are
 // directories, and none is changed. Content, type, owner, mode and xattrs count
 // as changes; times, SELinux labels, and local devices, FIFOs and sockets do not.
+// It fails with a *ConflictError if a local change has no place in next.
 func Merge(ctx context.Context, old, local, next *tree.Inode) (Result, error) {
 	m := merger{ctx: ctx}
 	root, _, err := m.merge("", old, local, next)
 	if err != nil {
+		return Result{}, err
+	}
+	root = (&tree.Tree{Root: root}).Clone().Root
+	if err := m.followLinks(old, local, root); err != nil {
 		return Result{}, err
 	}
 	delete(root.Children, updatedStamp)
@@ -42,11 +44,16 @@ func Merge(ctx context.Context, old, local, next *tree.Inode) (Result, error) {
 type merger struct {
 	ctx      context.Context
 	shadowed []string
+	moves    []move
 }
 
 // merge returns what belongs at a path, and whether anything local is in it.
 // Nil stands for no file.
 func (m *merger) merge(at string, old, local, next *tree.Inode) (merged *tree.Inode, changed bool, err error) {
+	if at == fstabName && local != nil && mergeableByLine(old, local, next) {
+		merged, err := mergeFstab(old, local, next)
+		return merged, true, err
+	}
 	if local != nil && local.IsDir() {
 		return m.mergeDir(at, old, local, next)
 	}
@@ -67,7 +74,7 @@ func (m *merger) merge(at string, old, local, next *tree.Inode) (merged *tree.In
 
 func (m *merger) mergeDir(at string, old, local, next *tree.Inode) (*tree.Inode, bool, error) {
 	changed, nextIsDir := old == nil || !sameMetadata(old, local), next != nil && next.IsDir()
-	dir := *local
+	dir, shadowedBefore := *local, len(m.shadowed)
 	if nextIsDir && !changed {
 		dir = *next
 	}
@@ -86,10 +93,17 @@ func (m *merger) mergeDir(at string, old, local, next *tree.Inode) (*tree.Inode,
 	if !nextIsDir && !changed {
 		return next, false, nil
 	}
-	if next != nil && !nextIsDir && (old == nil || old.IsDir()) {
-		m.shadowed = append(m.shadowed, at)
+	if next == nil || nextIsDir || (old != nil && !old.IsDir()) {
+		return &dir, changed, nil
 	}
-	return &dir, changed, nil
+	// The image has put something else where this machine uses a directory.
+	if old == nil && next.Mode.Type() != tree.Symlink {
+		m.shadowed = append(m.shadowed, at)
+		return &dir, true, nil
+	}
+	m.shadowed = m.shadowed[:shadowedBefore]
+	m.moves = append(m.moves, move{at: at, old: old, local: local, kept: dir.Names()})
+	return next, true, nil
 }
 
 func children(n *tree.Inode) map[string]*tree.Inode {

@@ -1,6 +1,7 @@
 package etcmerge
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path"
@@ -82,7 +83,13 @@ func TestMerge(t *testing.T) {
 		{"an untouched directory goes", "d/ d/a=1", "d/ d/a=1", "", "", ""},
 		{"a directory stays for what is local", "d/ d/a=1", "d/ d/a=1 d/b=1", "", "d/ d/b=1", ""},
 		{"an untouched directory becomes a link", "d/ d/a=1", "d/ d/a=1", "d->/usr", "d->/usr", ""},
-		{"nothing is written through a new link", "d/", "d/ d/b=1", "d->/usr", "d/ d/b=1", "d"},
+		{"changes follow a directory that moves", "d/ d/a=1 d/c=1", "d/ d/a=1 d/b=1", "d->e e/ e/a=2 e/c=1", "d->e e/ e/a=2 e/b=1", ""},
+		{"also by an absolute link, and through others", "d/", "d/ d/b=1", "d->/etc/l/e l->p p/ p/e/", "d->/etc/l/e l->p p/ p/e/ p/e/b=1", ""},
+		{"an edit that moves hides the image's", "d/ d/a=1", "d/ d/a=3", "d->e e/ e/a=2", "d->e e/ e/a=3", "e/a"},
+		{"both ends of a move have changes", "d/ e/", "d/ d/a=1 e/ e/b=1", "d->e e/", "d->e e/ e/a=1 e/b=1", ""},
+		{"a move within a move", "d/ d/s/", "d/ d/s/ d/s/a=1", "d->e e/ e/s->../f f/", "d->e e/ e/s->../f f/ f/a=1", ""},
+		{"a directory added here is a link there", "", "d/ d/a=1", "d->e e/", "d->e e/ e/a=1", ""},
+		{"a removal cannot follow a link out of /etc", "d/ d/a=1", "d/", "d->/usr", "d->/usr", ""},
 		{"a file made a directory here", "a=1", "a/ a/b=1", "a=1", "a/ a/b=1", ""},
 		{"a directory made a file here", "d/ d/a=1", "d=1", "d/ d/a=2", "d=1", ""},
 		{"special files do not count", "a=1", "a| b|", "a=2", "a=2", ""},
@@ -96,6 +103,48 @@ func TestMerge(t *testing.T) {
 		}
 		if show(t, local) != c.local || show(t, next) != c.next {
 			t.Errorf("%s: the merge changed its input", c.name)
+		}
+	}
+}
+
+func TestConflicts(t *testing.T) {
+	for _, c := range []struct{ old, local, next, want string }{
+		{"d/", "d/ d/b=1", "d->/usr", `/etc/d a link to "/usr"`},
+		{"d/", "d/ d/b=1", "d->../../var", "no directory in /etc"},
+		{"d/", "d/ d/b=1", "d->d", "no directory in /etc"},
+		{"d/", "d/ d/b=1", "d=1", "/etc/d a file"},
+		{"d/ e/", "d/ d/b=1", "d->e e/", "no directory in /etc"},
+		{"d/ e/", "d/ d/b=1 e/ e/b=2", "d->e e/", "has changed in both"},
+		{"d/ e/", "d/ d/b=1 e/ e/b=2", "d->f e->f f/", "has changed in both"},
+		{"d/ e/", "d/ d/b=1 e/ e/b/ e/b/c=1", "d->e e/", "has changed in both"},
+	} {
+		_, err := Merge(t.Context(), build(c.old), build(c.local), build(c.next))
+		testkit.WantError(t, err, c.want, `"b"`)
+	}
+}
+
+func TestFstabMergesByLine(t *testing.T) {
+	file := func(lines string) *tree.Inode {
+		dir := tree.NewDir()
+		if lines != "-" {
+			dir.Children["fstab"] = &tree.Inode{Mode: tree.Regular | 0o644, Body: tree.Inline(strings.ReplaceAll(lines, ";", "\n"))}
+		}
+		return dir
+	}
+	for _, c := range []struct{ name, old, local, next, want string }{
+		{"both add", "a /a;", "a /a;b /b;", "a /a;c /c;", "a /a;c /c;b /b;"},
+		{"the image edits and removes", "a /a;c /c", "a /a;c /c;b /b;", "x /a", "x /a;b /b;"},
+		{"a local line wins its mount point", "a /a;", "l /a/;b /b;", "n /a;n /b;", "l /a/;b /b;"},
+		{"a removed mount stays removed", "a /a;c /c;", "#a /a;c /c;", "n /a;c /c;", "c /c;#a /a;"},
+		{"swap has no mount point", "", "a none swap;", "b none swap;", "b none swap;a none swap;"},
+		{"an unchanged image leaves the order", "a /a;", "b /b;;a   /a", "a /a;", "b /b;;a   /a"},
+		{"the image had none", "-", "b /b;", "a /a;", "a /a;b /b;"},
+		{"the image has none now", "a /a;", "a /a;b /b;", "-", "b /b;"},
+	} {
+		got, err := Merge(t.Context(), file(c.old), file(c.local), file(c.next))
+		testkit.Check(t, err)
+		if show(t, got.Root) != show(t, file(c.want)) || got.Shadowed != nil {
+			t.Errorf("%s: got %q hiding %q", c.name, show(t, got.Root), got.Shadowed)
 		}
 	}
 }
@@ -138,6 +187,9 @@ func TestMergeLaws(t *testing.T) {
 		a, b, c := drawWords(t, ""), drawWords(t, ""), drawWords(t, "")
 		merge := func(old, local, next string) []string {
 			got, err := Merge(t.Context(), build(old), build(local), build(next))
+			if _, conflict := errors.AsType[*ConflictError](err); conflict && old != local && old != next {
+				return strings.Fields(local) // the old system stays
+			}
 			testkit.Check(t, err)
 			return strings.Fields(show(t, got.Root))
 		}
@@ -149,7 +201,8 @@ func TestMergeLaws(t *testing.T) {
 		}
 		merged := merge(a, b, c)
 		for _, word := range strings.Fields(b) {
-			if !slices.Contains(strings.Fields(a), word) && !slices.Contains(merged, word) {
+			// A directory with nothing local in it gives way to what the image puts there.
+			if !strings.HasSuffix(word, "/") && !slices.Contains(strings.Fields(a), word) && !slices.Contains(merged, word) {
 				t.Fatalf("the local %q is lost from %q", word, merged)
 			}
 		}
@@ -164,8 +217,10 @@ func TestScanFollowsNoLink(t *testing.T) {
 	} {
 		testkit.Check(t, err)
 	}
-	root, err := Scan(t.Context(), dir)
+	local, err := Scan(t.Context(), dir)
 	testkit.Check(t, err)
+	defer local.Close()
+	root := local.Root
 	if got, want := show(t, root), "!d/ !d/a=1 !fifo| !hard=1 root->/"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}

@@ -1,10 +1,7 @@
 package bootpin
 
 import (
-	"bytes"
 	"context"
-	"debug/pe"
-	"encoding/binary"
 	"os"
 	"path/filepath"
 	"slices"
@@ -44,24 +41,12 @@ func put(t *testing.T, path, content string) {
 	testkit.Check(t, os.WriteFile(path, []byte(content), 0o644))
 }
 
-// uki is the least of a unified kernel image: a PE file with a .cmdline section.
-func uki(cmdline string) string {
-	const dataAt = 512
-	var out bytes.Buffer
-	out.WriteString("MZ" + strings.Repeat("\x00", 58) + "\x40\x00\x00\x00PE\x00\x00")
-	_ = binary.Write(&out, binary.LittleEndian, pe.FileHeader{Machine: pe.IMAGE_FILE_MACHINE_AMD64, NumberOfSections: 1})
-	_ = binary.Write(&out, binary.LittleEndian, pe.SectionHeader32{
-		Name: [8]byte([]byte(".cmdline")), VirtualSize: uint32(len(cmdline)), SizeOfRawData: 512, PointerToRawData: dataAt,
-	})
-	return out.String() + strings.Repeat("\x00", dataAt-out.Len()) + cmdline + strings.Repeat("\xff", 512-len(cmdline))
-}
-
 func TestEveryKindOfEntryPins(t *testing.T) {
 	f, id := newFinder(t)
 	put(t, f.Boot+"/loader/entries/a.conf", "\ufefflinux /k\r\noptions rw composefs=?"+id)
 	put(t, f.Boot+"/loader/entries.staged/B.CONF", "linux /k\noptions composefs.digest=v1-sha256-12:"+id+"\n")
 	put(t, f.Boot+"/loader/entries/c.conf", "uki /EFI/Linux/c.efi\n")
-	put(t, f.Boot+"/EFI/Linux/c.efi", uki("composefs="+id+"\n"))
+	put(t, f.Boot+"/EFI/Linux/c.efi", testkit.FakeUKI("composefs="+id+"\n"))
 	put(t, f.Store.Path("boot/loader/entries/d.conf"), "linux /k\noptions ostree=/ostree/boot.1/os/0f/0\n")
 	put(t, f.Store.Path("ostree/deploy/os/deploy", id+".0.origin"), "")
 	testkit.Check(t, os.MkdirAll(f.Store.Path("ostree/boot.1.1/os/0f"), 0o755))

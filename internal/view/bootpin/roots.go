@@ -36,7 +36,12 @@ func (e entry) roots() ([]bls.Root, error) {
 // embeddedCmdline returns the command line of a unified kernel image. Other EFI
 // programs have none.
 func embeddedCmdline(boot, program string) (bls.Cmdline, error) {
-	f, err := os.OpenInRoot(boot, strings.TrimLeft(strings.ReplaceAll(program, `\`, "/"), "/"))
+	program = strings.ReplaceAll(program, `\`, "/")
+	f, err := os.OpenInRoot(boot, strings.TrimLeft(program, "/"))
+	// Without a partition of its own, the path starts above the boot directory.
+	if _, below, ok := strings.Cut(program, "/boot/"); ok && errors.Is(err, fs.ErrNotExist) {
+		f, err = os.OpenInRoot(boot, below)
+	}
 	if err != nil {
 		return "", err
 	}
