@@ -16,8 +16,11 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 )
 
-// ImageRefs is where bootc keeps a ref for each image.
-const ImageRefs = "ostree/container/image"
+// Where bootc keeps a ref for each image, and for each layer.
+const (
+	ImageRefs = "ostree/container/image"
+	LayerRefs = "ostree/container/blob"
+)
 
 // The metadata of an image's commit.
 const (
@@ -28,9 +31,28 @@ const (
 
 // ImageRef returns the ref under which bootc looks for the image with a given
 // name in a registry.
-func ImageRef(name string) repo.Ref {
-	ref := []byte(ImageRefs + "/")
-	afterAlnum, text := false, []rune("docker://"+name)
+func ImageRef(name string) repo.Ref { return escape(ImageRefs, "docker://"+name) }
+
+// RefsOfLayers returns the refs under which bootc looks for a manifest's layers.
+// It imports no image while an image ref lacks the first of them.
+func RefsOfLayers(manifest v1.Manifest) (refs []repo.Ref) {
+	for _, layer := range manifest.Layers {
+		refs = append(refs, escape(LayerRefs, layer.Digest.String()))
+	}
+	return refs
+}
+
+// ManifestOf returns the manifest in an image's commit, and an empty one for any other.
+func ManifestOf(c object.Commit) (manifest v1.Manifest) {
+	if json.Unmarshal([]byte(c.Metadata.Text(KeyManifest)), &manifest) != nil {
+		return v1.Manifest{}
+	}
+	return manifest
+}
+
+func escape(prefix, name string) repo.Ref {
+	ref := []byte(prefix + "/")
+	afterAlnum, text := false, []rune(name)
 	for i, c := range text {
 		alnum := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
 		switch {
@@ -78,8 +100,7 @@ func FindImage(r *repo.Repo, id digest.Digest) (object.Commit, error) {
 			failure = fmt.Errorf("%w, unless it is %s: %w", missing, ref, err)
 			continue
 		}
-		var manifest v1.Manifest
-		if id != "" && json.Unmarshal([]byte(commit.Metadata.Text(KeyManifest)), &manifest) == nil && manifest.Config.Digest == id && !r.IsPartial(sum) {
+		if id != "" && ManifestOf(commit).Config.Digest == id && !r.IsPartial(sum) {
 			return commit, nil
 		}
 	}

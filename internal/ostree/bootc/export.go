@@ -85,7 +85,7 @@ func configOf(sum object.Checksum, commit object.Commit, layer digest.Digest) v1
 	}
 	labels := map[string]string{}
 	maps.Copy(labels, config.Config.Labels)
-	delete(labels, "ostree.final-diffid") // it describes layers that this image does not have
+	delete(labels, finalDiffID) // it describes layers that this image does not have
 	labels["ostree.commit"] = sum.String()
 	if version := commit.Metadata.Text(object.KeyVersion); version != "" {
 		labels[v1.AnnotationVersion] = version

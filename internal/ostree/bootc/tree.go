@@ -24,9 +24,7 @@ func Tree(ctx context.Context, r *repo.Repo, root object.Dir, scratchDir string)
 			return err
 		}
 		inode := &tree.Inode{Mode: tree.Mode(h.Mode), UID: h.UID, GID: h.GID, Target: h.Target, Mtime: time.Unix(0, 0)}
-		for _, x := range h.Xattrs.Sorted() {
-			inode.Xattrs = append(inode.Xattrs, tree.Xattr{Name: x.Name, Value: string(x.Value)})
-		}
+		inode.Xattrs = treeXattrs(h.Xattrs)
 		if n.Path != "/" {
 			dirs[path.Dir(n.Path)].Children[path.Base(n.Path)] = inode
 		}
@@ -38,6 +36,13 @@ func Tree(ctx context.Context, r *repo.Repo, root object.Dir, scratchDir string)
 		return nil
 	})
 	return &tree.Tree{Root: dirs["/"]}, err
+}
+
+func treeXattrs(xattrs object.Xattrs) (list []tree.Xattr) {
+	for _, x := range xattrs.Sorted() {
+		list = append(list, tree.Xattr{Name: x.Name, Value: string(x.Value)})
+	}
+	return list
 }
 
 type body struct {

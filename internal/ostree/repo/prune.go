@@ -20,7 +20,7 @@ type PruneOptions struct {
 	// Depth is how many parents of each ref's commit stay; all if negative.
 	Depth int
 	// Expendable, without RefsOnly, picks commits that stay only if a ref leads to them.
-	Expendable func(object.Commit) bool
+	Expendable func(object.Checksum) bool
 	DryRun     bool
 }
 
@@ -90,10 +90,7 @@ func (r *Repo) reachable(ctx context.Context, all []object.Name, opts PruneOptio
 	if !opts.RefsOnly {
 		opts.Depth = -1
 		for _, name := range all {
-			if name.Type != object.TypeCommit {
-				continue
-			}
-			if commit, err := r.ReadCommit(name.Checksum); err != nil || opts.Expendable == nil || !opts.Expendable(commit) {
+			if name.Type == object.TypeCommit && (opts.Expendable == nil || !opts.Expendable(name.Checksum)) {
 				heads = append(heads, name.Checksum)
 			}
 		}

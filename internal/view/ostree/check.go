@@ -19,7 +19,7 @@ import (
 // Check implements view.View. Sound objects are not enough: it works out from the
 // pool which commit the image should have.
 func (v *View) Check(ctx context.Context, img *view.Image) error {
-	want, wantErr := write(progress.With(ctx, nil), commit.Dry{Jobs: v.Jobs}, img)
+	want, wantErr := v.expected(ctx, img)
 	if errors.Is(wantErr, view.ErrUnfit) {
 		return wantErr
 	}
@@ -37,43 +37,87 @@ func (v *View) Check(ctx context.Context, img *view.Image) error {
 		return view.ErrMissing
 	}
 	r.Jobs = v.Jobs
-	if err := checkObjects(ctx, r, sum); err != nil {
+	if err := checkObjects(ctx, r, append([]repo.Ref{anchor(img.Image)}, bootc.RefsOfLayers(img.Manifest)...)); err != nil {
 		return err
 	}
 	// If it is the pool that is damaged, the store's check says so, and this copy may be the good one.
 	if (wantErr != nil || sum != want) && v.checkPool(ctx, img) == nil {
 		return cmp.Or(wantErr, fmt.Errorf("ref %s names commit %s, which is not this image's", anchor(img.Image), sum))
 	}
-	for _, name := range img.Names {
-		ref := bootc.ImageRef(name)
-		if got, _ := r.ReadRef(ref); got != sum && !isForeign(r, ref) && r.CheckRefFits(ref) == nil {
-			return fmt.Errorf("ref %s does not name commit %s", ref, sum)
-		}
-	}
-	return context.Cause(ctx)
+	return cmp.Or(v.checkNames(r, img, sum), context.Cause(ctx))
 }
 
-func checkObjects(ctx context.Context, r *repo.Repo, sum object.Checksum) error {
-	c, err := r.ReadCommit(sum)
-	if err != nil {
-		return err
+// expected returns the checksum that an image's commit should have. One that the
+// first release made is held to that release's rules.
+func (v *View) expected(ctx context.Context, img *view.Image) (object.Checksum, error) {
+	by := arrange
+	if r, err := repo.Open(v.dir); err == nil {
+		if _, c, err := r.ResolveCommit(anchor(img.Image).Name); err == nil && c.Metadata.Text(keyRules) == firstRules {
+			by = arrangeAsFirst
+		}
 	}
+	a, err := by(img)
+	if err != nil {
+		return object.Checksum{}, unfit(err)
+	}
+	ctx, sink := progress.With(ctx, nil), commit.Remember(commit.Dry{Jobs: v.Jobs})
+	sum, err := writeImage(ctx, sink, img, a)
+	if err == nil && a.Base != nil {
+		_, err = writeLayer(ctx, sink, a, 0) // which may find the image unfit
+	}
+	return sum, unfit(err)
+}
+
+func (v *View) checkNames(r *repo.Repo, img *view.Image, sum object.Checksum) error {
+	deploys := disk.Exists(filepath.Join(v.dir, "..", "deploy"))
+	for _, name := range img.Names {
+		ref := bootc.ImageRef(name)
+		switch got, _ := r.ReadRef(ref); {
+		case isForeign(r, ref) || r.CheckRefFits(ref) != nil:
+		case nameable(r, img.Image) && got != sum:
+			return fmt.Errorf("ref %s does not name commit %s", ref, sum)
+		case !nameable(r, img.Image) && got == sum && deploys:
+			return fmt.Errorf("ref %s has no refs for its layers, which stops bootc", ref)
+		}
+	}
+	return nil
+}
+
+// checkObjects reads, once, each object of the commits of those refs that exist.
+func checkObjects(ctx context.Context, r *repo.Repo, refs []repo.Ref) error {
 	objects := repo.Set{}
-	if err := r.Mark(ctx, c.Root, objects, nil); err != nil {
-		return err
+	var roots []object.Dir
+	for _, ref := range refs {
+		sum, err := r.ReadRef(ref)
+		if err != nil {
+			return err
+		} else if sum.IsZero() {
+			continue
+		}
+		c, err := r.ReadCommit(sum)
+		if err != nil {
+			return err
+		}
+		if err := r.Mark(ctx, c.Root, objects, nil); err != nil {
+			return err
+		}
+		roots = append(roots, c.Root)
 	}
 	damaged, err := r.CheckObjects(ctx, objects)
-	if err != nil || len(damaged) == 0 {
-		return err
-	}
-	return r.Walk(ctx, repo.Root(c.Root), func(n repo.Node) error {
-		for _, name := range []object.Name{n.File.As(object.TypeFile), n.Dir.Meta.As(object.TypeDirMeta), n.Dir.Tree.As(object.TypeDirTree)} {
-			if damage := damaged[name]; damage != nil {
-				return fmt.Errorf("%q: %w", n.Path, damage)
-			}
+	for _, root := range roots {
+		if err != nil || len(damaged) == 0 {
+			break
 		}
-		return nil
-	})
+		err = r.Walk(ctx, repo.Root(root), func(n repo.Node) error {
+			for _, name := range []object.Name{n.File.As(object.TypeFile), n.Dir.Meta.As(object.TypeDirMeta), n.Dir.Tree.As(object.TypeDirTree)} {
+				if damage := damaged[name]; damage != nil {
+					return fmt.Errorf("%q: %w", n.Path, damage)
+				}
+			}
+			return nil
+		})
+	}
+	return err
 }
 
 func (v *View) checkPool(ctx context.Context, img *view.Image) error {
@@ -107,5 +151,5 @@ func (v *View) Repair(ctx context.Context, img *view.Image) error {
 		}
 		v.swept = true
 	}
-	return v.build(ctx, r, img)
+	return unfit(v.build(ctx, r, img))
 }

@@ -3,6 +3,7 @@ package ostree
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
 	"github.com/sheaf/sheaf/internal/ostree/object"
@@ -24,7 +25,7 @@ func (v *View) Retain(ctx context.Context, wanted []*view.Image) (removed int, e
 	kept, named := map[repo.Ref]bool{}, map[repo.Ref]object.Checksum{}
 	for _, img := range wanted {
 		kept[anchor(img.Image)] = true
-		if sum, _ := r.ReadRef(anchor(img.Image)); r.Has(sum.As(object.TypeCommit)) {
+		if sum, _ := r.ReadRef(anchor(img.Image)); r.Has(sum.As(object.TypeCommit)) && nameable(r, img.Image) {
 			for _, name := range img.Names {
 				named[bootc.ImageRef(name)] = sum
 			}
@@ -32,23 +33,53 @@ func (v *View) Retain(ctx context.Context, wanted []*view.Image) (removed int, e
 	}
 	// Removing comes first, since it needs no space.
 	_, err = r.DeleteRefs(func(ref repo.Ref) bool {
-		if ref.Under(anchors) && !kept[ref] {
-			removed++
-			return true
-		}
 		return ref.Under(bootc.ImageRefs) && named[ref].IsZero() && !isForeign(r, ref)
 	})
 	if err != nil {
 		return 0, err
 	}
-	if err := collect(ctx, r); err != nil {
+	// Names move before the images that had them go, or those would keep their
+	// layers. On a full disk that fails, and is tried again once there is room.
+	unnamed := setNames(ctx, r, named)
+	if removed, err = dropUnwanted(ctx, r, kept); err != nil || unnamed == nil {
 		return removed, err
 	}
-	moved, err := setNames(ctx, r, named)
-	if err == nil && moved {
-		err = collect(ctx, r)
+	if err := setNames(ctx, r, named); err != nil {
+		return removed, err
 	}
+	_, err = dropUnwanted(ctx, r, kept)
 	return removed, err
+}
+
+// dropUnwanted removes the anchors that are not kept, the layers that only they
+// needed, and then their objects.
+func dropUnwanted(ctx context.Context, r *repo.Repo, kept map[repo.Ref]bool) (removed int, err error) {
+	refs, err := r.RefNames()
+	if err != nil {
+		return 0, err
+	}
+	unwanted := func(ref repo.Ref) bool { return ref.Under(anchors) && !kept[ref] }
+	needed, released := map[repo.Ref]bool{}, map[repo.Ref]bool{}
+	for _, ref := range slices.DeleteFunc(refs, func(ref repo.Ref) bool { return ref.Under(bootc.LayerRefs) }) {
+		sum, _ := r.ReadRef(ref)
+		c, _ := r.ReadCommit(sum) // one that cannot be read needs no layers
+		for _, layer := range bootc.RefsOfLayers(bootc.ManifestOf(c)) {
+			needed[layer] = needed[layer] || !unwanted(ref)
+			released[layer] = released[layer] || unwanted(ref)
+		}
+	}
+	// Any other layer that no image names may be part of a download of bootc's.
+	_, err = r.DeleteRefs(func(ref repo.Ref) bool {
+		return ref.Under(bootc.LayerRefs) && !needed[ref] && (released[ref] || !isForeign(r, ref))
+	})
+	if err != nil {
+		return 0, err
+	}
+	deleted, err := r.DeleteRefs(unwanted)
+	if err != nil {
+		return len(deleted), err
+	}
+	return len(deleted), collect(ctx, r)
 }
 
 // isForeign reports whether a ref leads to a commit that another program made.
@@ -59,21 +90,20 @@ func isForeign(r *repo.Repo, ref repo.Ref) bool {
 	return err == nil && !isOurs(c) || err != nil && !repo.IsDamage(err)
 }
 
-// setNames points refs at commits, and reports whether it moved any from another.
-func setNames(ctx context.Context, r *repo.Repo, named map[repo.Ref]object.Checksum) (moved bool, err error) {
+// setNames points refs at commits.
+func setNames(ctx context.Context, r *repo.Repo, named map[repo.Ref]object.Checksum) error {
 	for ref, sum := range named {
 		current, _ := r.ReadRef(ref)
 		if current == sum || isForeign(r, ref) {
 			continue
 		}
-		moved = moved || !current.IsZero()
 		if err := r.SetRef(ctx, ref, sum); errors.Is(err, repo.ErrBadRef) || repo.IsDamage(err) {
 			progress.Warnf(ctx, "ostree view: %v", err)
 		} else if err != nil {
-			return moved, err
+			return err
 		}
 	}
-	return moved, nil
+	return nil
 }
 
 // collect prunes if one of this view's commits has lost its last ref, now or
@@ -88,6 +118,7 @@ func collect(ctx context.Context, r *repo.Repo) error {
 		sum, _ := r.ReadRef(ref) // prune refuses to run if one is unreadable
 		heads[sum] = true
 	}
+	expendable := map[object.Checksum]bool{}
 	for name, err := range r.Objects("") {
 		if err != nil {
 			return err
@@ -95,14 +126,18 @@ func collect(ctx context.Context, r *repo.Repo) error {
 		if name.Type != object.TypeCommit || heads[name.Checksum] {
 			continue
 		}
-		if c, err := r.ReadCommit(name.Checksum); err != nil || !isOurs(c) {
-			continue
+		// A parent is the commit that came in the image, which has no mark of ours.
+		if c, err := r.ReadCommit(name.Checksum); err == nil && isOurs(c) {
+			expendable[name.Checksum], expendable[c.Parent] = true, true
 		}
-		if _, err = r.Prune(ctx, repo.PruneOptions{Expendable: isOurs}); repo.IsDamage(err) {
-			progress.Warnf(ctx, "ostree view: %v: %v", err, pool.ErrDamaged)
-			return nil
-		}
-		return err
 	}
-	return nil
+	if len(expendable) == 0 {
+		return nil
+	}
+	_, err = r.Prune(ctx, repo.PruneOptions{Expendable: func(sum object.Checksum) bool { return expendable[sum] }})
+	if repo.IsDamage(err) {
+		progress.Warnf(ctx, "ostree view: %v: %v", err, pool.ErrDamaged)
+		return nil
+	}
+	return err
 }

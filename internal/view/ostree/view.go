@@ -1,5 +1,5 @@
 // Package ostree is ostree's view of the store: a repository with a commit for
-// each image, laid out and described as bootc does it.
+// each image and each layer, laid out and described as bootc does it.
 //
 // Its objects are reflinks of the pool's and never hardlinks, because ostree keeps
 // owner, mode and SELinux label in the inode: equal content with different labels
@@ -9,14 +9,11 @@ package ostree
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/sheaf/sheaf/internal/disk"
-	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
 	"github.com/sheaf/sheaf/internal/ostree/commit"
@@ -26,14 +23,8 @@ import (
 	"github.com/sheaf/sheaf/internal/view"
 )
 
-const (
-	// anchors has a ref for each image, named or not, by its manifest digest.
-	anchors = "sheaf/image"
-	// keyRules marks a commit as this view's. Its value is the version of the
-	// rules that turn an image into a commit.
-	keyRules = "sheaf.view"
-	rules    = "1"
-)
+// anchors has a ref for each image, named or not, by its manifest digest.
+const anchors = "sheaf/image"
 
 // View is the repository in a store's ostree/repo.
 type View struct {
@@ -65,7 +56,18 @@ func anchor(img *image.Image) repo.Ref {
 	return repo.Ref{Name: anchors + "/" + d.Algorithm().String() + "-" + d.Encoded()}
 }
 
-func isOurs(c object.Commit) bool { return c.Metadata.Text(keyRules) != "" }
+// whole reports whether a ref leads to a commit that has all its objects.
+func whole(r *repo.Repo, ref repo.Ref) bool {
+	sum, err := r.ReadRef(ref)
+	return err == nil && r.Has(sum.As(object.TypeCommit)) && !r.IsPartial(sum)
+}
+
+// nameable reports whether an image can have a ref under bootc's names without
+// stopping bootc.
+func nameable(r *repo.Repo, img *image.Image) bool {
+	layers := bootc.RefsOfLayers(img.Manifest)
+	return len(layers) > 0 && whole(r, layers[0])
+}
 
 // create opens the repository, and makes it if need be.
 func (v *View) create() (*repo.Repo, error) {
@@ -89,57 +91,61 @@ func (v *View) Add(ctx context.Context, img *view.Image) (built bool, err error)
 	if err != nil {
 		return false, err
 	}
-	if sum, err := r.ReadRef(anchor(img.Image)); err == nil && r.Has(sum.As(object.TypeCommit)) && !r.IsPartial(sum) {
+	if isCurrent(r, img.Image) {
 		return false, nil
 	}
-	return true, v.build(ctx, r, img)
+	return true, unfit(v.build(ctx, r, img))
+}
+
+// isCurrent reports whether the repository has all of an image. bootc removes the
+// refs of layers that it has not deployed, and the first release wrote none.
+func isCurrent(r *repo.Repo, img *image.Image) bool {
+	for _, ref := range append(bootc.RefsOfLayers(img.Manifest), anchor(img)) {
+		if !whole(r, ref) {
+			return false
+		}
+	}
+	_, c, err := r.ResolveCommit(anchor(img).Name)
+	if err != nil || c.Metadata.Text(keyRules) != firstRules {
+		return true // damage is for Check to find
+	}
+	_, noConfig := r.Lookup(c.Root, "/"+bootc.SELinuxConfig)
+	return noConfig != nil && bootc.OstreeLayers(img) == 0
 }
 
 func (v *View) build(ctx context.Context, r *repo.Repo, img *view.Image) error {
+	a, err := arrange(img)
+	if err != nil {
+		return err
+	}
 	r.Jobs, r.Reserve = v.Jobs, v.Reserve
 	txn, err := r.Begin(ctx)
 	if err != nil {
 		return err
 	}
 	defer txn.Close()
-	sum, err := write(ctx, txn, img)
+	sink := commit.Remember(txn)
+	merged, err := writeImage(ctx, sink, img, a)
 	if err != nil {
 		return err
 	}
-	txn.SetRef(anchor(img.Image), sum)
-	return txn.Commit(ctx)
-}
-
-// write gives sink the objects of an image's commit. They depend on the image alone.
-func write(ctx context.Context, sink commit.Sink, img *view.Image) (sum object.Checksum, err error) {
-	defer func() {
-		if errors.Is(err, repo.ErrUnstorable) {
-			err = fmt.Errorf("%w: %w", view.ErrUnfit, err)
+	// The anchor comes first, since it is how Retain finds the others after a crash.
+	txn.SetRef(anchor(img.Image), merged)
+	for i, ref := range bootc.RefsOfLayers(img.Manifest) {
+		isBase := i == 0 && a.Base != nil // which the merge has as its parent
+		if whole(r, ref) && !isBase {
+			continue
 		}
-	}()
-	merged, err := img.Tree()
-	if err != nil {
-		return sum, err
+		sum, err := writeLayer(ctx, sink, a, i)
+		if err != nil {
+			return err
+		}
+		if isBase && !r.Has(sum.As(object.TypeCommitMeta)) {
+			txn.SetDetached(sum, a.Base.Detached)
+		}
+		txn.SetRef(ref, sum)
 	}
-	t, kernel, err := bootc.Deployable(merged)
-	if err != nil {
-		return sum, err
-	}
-	c := object.Commit{Metadata: bootc.Metadata(img.Image).With(keyRules, gvariant.String(rules)), Time: time.Unix(0, 0)}
-	if created := img.Config.Created; created != nil && created.After(c.Time) {
-		c.Time = *created
-	}
-	if kernel != "" {
-		c.Metadata = commit.Bootable(c.Metadata, kernel)
-	}
-	if c.Root, err = commit.BuildTree(ctx, sink, commit.Modifier{}, commit.FromImage(img.String(), t)); err != nil {
-		return sum, err
-	}
-	data, err := c.Encode()
-	if err != nil {
-		return sum, err
-	}
-	return sink.WriteMetadata(object.TypeCommit, data)
+	return txn.Commit(ctx)
 }
 
 // Owners implements view.Bootable. It also knows the commits that bootc made.

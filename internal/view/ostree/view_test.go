@@ -58,13 +58,16 @@ func newFixture(t *testing.T, dir string) fixture {
 }
 
 func (f fixture) load(entries []testkit.Entry, names ...string) *view.Image {
-	built := testkit.Image{Layers: [][]byte{testkit.Tar(entries...)}}.Build()
+	return f.add(testkit.Image{Layers: [][]byte{testkit.Tar(entries...)}}.Build(), names...)
+}
+
+func (f fixture) add(built testkit.Built, names ...string) *view.Image {
 	img, err := image.Load(f.Context(), image.Blobs(built.Blobs), built.Descriptor)
 	testkit.Check(f, err)
 	_, err = f.store.Add(f.Context(), trust.BuiltHere(img), store.AddOptions{})
 	testkit.Check(f, err)
 	img.Names = names
-	return &view.Image{Image: img, Tree: func() (*tree.Tree, error) { return f.store.Tree(f.Context(), img) }}
+	return view.Load(f.Context(), f.store, img)
 }
 
 // reconcile returns how many images were built and removed.
@@ -254,7 +257,7 @@ func TestOstreeDeploysTheCommit(t *testing.T) {
 		}
 	}
 	f.reconcile()
-	if report, err := f.repo().Fsck(t.Context(), false); err != nil || report.Commits != 1 || len(report.Problems) > 0 {
-		t.Errorf("the deployed commit must outlive its image: %+v, %v", report, err)
+	if report, err := f.repo().Fsck(t.Context(), false); err != nil || report.Commits != 2 || len(report.Problems) > 0 {
+		t.Errorf("the deployed commit and its layer must outlive its image: %+v, %v", report, err)
 	}
 }
