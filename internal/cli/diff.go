@@ -16,15 +16,14 @@ import (
 func init() { register(newDiffCommand) }
 
 func newDiffCommand(a *app) *cobra.Command {
-	var mtime bool
-	var opts engine.OpenOptions
+	var opts engine.DiffOptions
 	cmd := &cobra.Command{
 		Use: "diff OLD NEW", GroupID: groupImages, Args: arguments,
 		Short:   "List the files that differ between two images",
 		Long:    "List the files that NEW has added (A), deleted (D) or modified (M). The exit status is 0 either way.",
 		Example: "  sheaf diff os:stable docker://quay.io/example/os:testing",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			changes, err := e.Diff(ctx, image.ParseRef(args[0]), image.ParseRef(args[1]), mtime, opts)
+			changes, err := e.Diff(ctx, image.ParseRef(args[0]), image.ParseRef(args[1]), opts)
 			if err != nil {
 				return err
 			}
@@ -40,7 +39,8 @@ func newDiffCommand(a *app) *cobra.Command {
 			})
 		}),
 	}
-	cmd.Flags().BoolVar(&mtime, "mtime", false, "count a changed modification time as a change")
-	openFlags(cmd, &opts)
+	cmd.Flags().BoolVar(&opts.Mtime, "mtime", false, "count a changed modification time as a change")
+	cmd.Flags().BoolVar(&opts.Sysroot, "sysroot", false, "also list the ostree objects in /sysroot, which repeat the other files")
+	openFlags(cmd, &opts.OpenOptions)
 	return cmd
 }

@@ -14,8 +14,8 @@ import (
 func init() { register(newExportCommand) }
 
 func newExportCommand(a *app) *cobra.Command {
-	var format, output string
-	var opts engine.OpenOptions
+	var output string
+	var opts engine.ExportOptions
 	cmd := &cobra.Command{
 		Use: "export IMAGE -o FILE", GroupID: groupImages, Args: arguments,
 		Short: "Write an image's merged filesystem",
@@ -28,7 +28,7 @@ always gives the same bytes.`,
 			if err := a.claimStdout(output); err != nil {
 				return err
 			}
-			result, err := e.Export(ctx, image.ParseRef(args[0]), format, output, opts)
+			result, err := e.Export(ctx, image.ParseRef(args[0]), output, opts)
 			if err != nil {
 				return err
 			}
@@ -36,8 +36,9 @@ always gives the same bytes.`,
 		}),
 	}
 	formats := engine.ExportFormats()
-	cmd.Flags().Var(choice(&format, formats...), "format", "write this format: "+strings.Join(formats, ", "))
+	cmd.Flags().Var(choice(&opts.Format, formats...), "format", "write this format: "+strings.Join(formats, ", "))
 	outputFlag(cmd, &output, "write this `FILE`; - is standard output")
-	openFlags(cmd, &opts)
+	labelsFlag(cmd, &opts.Labels)
+	openFlags(cmd, &opts.OpenOptions)
 	return cmd
 }

@@ -3,6 +3,8 @@ package engine
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/image"
@@ -22,9 +24,18 @@ type Change struct {
 	NewSize int64    `json:"new_size"`
 }
 
+// DiffOptions says what counts as a change.
+type DiffOptions struct {
+	OpenOptions
+	Mtime bool
+	// Sysroot includes the repository in which an image that ostree made has a
+	// second name for every file.
+	Sysroot bool
+}
+
 // Diff compares the filesystems of two images.
-func (e *Engine) Diff(ctx context.Context, before, after image.Ref, mtime bool, opts OpenOptions) ([]Change, error) {
-	r := e.resolver(ctx, opts, "")
+func (e *Engine) Diff(ctx context.Context, before, after image.Ref, opts DiffOptions) ([]Change, error) {
+	r := e.resolver(ctx, opts.OpenOptions, "")
 	var trees [2]*tree.Tree
 	for i, ref := range []image.Ref{before, after} {
 		img, err := r.Read(ctx, ref, resolve.StoreOrFile)
@@ -36,9 +47,12 @@ func (e *Engine) Diff(ctx context.Context, before, after image.Ref, mtime bool, 
 			return nil, fmt.Errorf("read %s: %w", img, err)
 		}
 	}
-	found, err := tree.Diff(ctx, trees[0], trees[1], mtime)
+	found, err := tree.Diff(ctx, trees[0], trees[1], opts.Mtime)
 	if err != nil {
 		return nil, fmt.Errorf("compare %s with %s: %w", before, after, err)
+	}
+	if !opts.Sysroot {
+		found = slices.DeleteFunc(found, func(c tree.Change) bool { return strings.HasPrefix(c.Path, "sysroot/ostree/repo/") })
 	}
 	changes := make([]Change, len(found))
 	for i, c := range found {

@@ -14,6 +14,7 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/tree/label"
 	"github.com/sheaf/sheaf/internal/view/composefs"
 	diskview "github.com/sheaf/sheaf/internal/view/disk"
 )
@@ -28,39 +29,51 @@ type Exported struct {
 	Digest digest.Digest `json:"digest"` // of the image's manifest
 }
 
-// Export writes an image's filesystem in one of ExportFormats, whole or not at all.
-func (e *Engine) Export(ctx context.Context, ref image.Ref, format, output string, opts OpenOptions) (Exported, error) {
-	r := e.resolver(ctx, opts, output)
+// ExportOptions says what to write.
+type ExportOptions struct {
+	OpenOptions
+	// Format is one of ExportFormats.
+	Format string
+	// Labels gives the files those of the image's own SELinux policy.
+	Labels bool
+}
+
+// Export writes an image's filesystem, whole or not at all.
+func (e *Engine) Export(ctx context.Context, ref image.Ref, output string, opts ExportOptions) (Exported, error) {
+	r := e.resolver(ctx, opts.OpenOptions, output)
 	img, err := r.Read(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
 		return Exported{}, err
 	}
 	defer img.Close()
-	if err := e.export(ctx, img, format, output, r.Scratch); err != nil {
+	if err := e.export(ctx, img, output, opts, r.Scratch); err != nil {
 		return Exported{}, fmt.Errorf("export %s: %w", img, err)
 	}
-	return Exported{output, format, img.Digest()}, nil
+	return Exported{output, opts.Format, img.Digest()}, nil
 }
 
-func (e *Engine) export(ctx context.Context, img *resolve.Opened, format, output string, scratch image.Scratch) error {
+func (e *Engine) export(ctx context.Context, img *resolve.Opened, output string, opts ExportOptions, scratch image.Scratch) error {
 	out, err := disk.NewOutput(output)
 	if err != nil {
 		return err
 	}
 	defer out.Discard()
 	files, err := img.Tree(ctx, scratch)
+	if err == nil && opts.Labels && opts.Format != "composefs" { // whose rules label it
+		files, err = label.Copy(files)
+	}
 	if err != nil {
 		return err
 	}
-	switch format {
+	switch opts.Format {
 	case "tar":
 		err = exportTar(ctx, img.Image, files, out, scratch)
 	case "composefs":
-		err = e.exportComposefs(ctx, img, files, out)
+		err = e.exportComposefs(ctx, img, files, mountRules(opts.Labels), out)
 	case "erofs":
 		err = exportEROFS(ctx, files, out, scratch)
 	default:
-		err = fmt.Errorf("unknown format %q", format)
+		err = fmt.Errorf("unknown format %q", opts.Format)
 	}
 	if err != nil {
 		return err
@@ -83,12 +96,12 @@ func exportTar(ctx context.Context, img *image.Image, files *tree.Tree, out io.W
 }
 
 // exportComposefs names files as the store does, whether or not it has the image.
-func (e *Engine) exportComposefs(ctx context.Context, img *resolve.Opened, files *tree.Tree, out io.Writer) error {
+func (e *Engine) exportComposefs(ctx context.Context, img *resolve.Opened, files *tree.Tree, rules composefs.Rules, out io.Writer) error {
 	algorithm := fsverity.SHA512
 	if st, err := e.ExistingStore(ctx); err == nil && st != nil {
 		algorithm = st.Pool().Algorithm()
 	}
-	built, err := composefs.Build(ctx, files, composefs.Plain, algorithm)
+	built, err := composefs.Build(ctx, files, rules, algorithm)
 	if err != nil {
 		return err
 	}

@@ -12,8 +12,9 @@ import (
 )
 
 // Mount mounts an image on dir through composefs. An image from elsewhere is
-// first put into the store, without a name.
-func (e *Engine) Mount(ctx context.Context, ref image.Ref, dir string, opts OpenOptions) (composefs.Mounted, error) {
+// first put into the store, without a name. With labels, its files have those of
+// its own SELinux policy.
+func (e *Engine) Mount(ctx context.Context, ref image.Ref, dir string, labels bool, opts OpenOptions) (composefs.Mounted, error) {
 	fail := func(err error) (composefs.Mounted, error) {
 		return composefs.Mounted{}, fmt.Errorf("mount %s: %w", ref, err)
 	}
@@ -39,11 +40,18 @@ func (e *Engine) Mount(ctx context.Context, ref image.Ref, dir string, opts Open
 			return fail(err)
 		}
 	}
-	mounted, err := composefs.Mount(ctx, st, img.Image, composefs.Plain, dir)
+	mounted, err := composefs.Mount(ctx, st, img.Image, mountRules(labels), dir)
 	if err != nil {
 		return fail(err)
 	}
 	return mounted, nil
+}
+
+func mountRules(labels bool) composefs.Rules {
+	if labels {
+		return composefs.Labelled
+	}
+	return composefs.Plain
 }
 
 // Unmounted says what was unmounted.
