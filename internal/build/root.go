@@ -14,6 +14,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/tree"
+	"github.com/sheaf/sheaf/internal/tree/label"
 	diskview "github.com/sheaf/sheaf/internal/view/disk"
 )
 
@@ -48,10 +49,15 @@ func readsTar(ctx context.Context) bool {
 	return bytes.Contains(help, []byte("--tar"))
 }
 
-// makeRoot returns the tree as an EROFS file in work.
+// makeRoot returns the tree as an EROFS file in work, labelled if it has an SELinux policy.
 func makeRoot(ctx context.Context, t *tree.Tree, c Compression, work string, scratch image.Scratch) (*os.File, error) {
 	root := filepath.Join(work, "root.erofs")
-	var err error
+	labelled, err := label.Copy(t)
+	if err == nil {
+		t = labelled
+	} else if !errors.Is(err, label.ErrNoPolicy) {
+		return nil, err
+	}
 	switch {
 	case c == Uncompressed:
 		err = writePlain(ctx, t, root, scratch)

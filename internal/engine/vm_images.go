@@ -36,7 +36,7 @@ func (v *vmImages) Tree(ctx context.Context, img *image.Image) (t *tree.Tree, er
 }
 
 // Lower implements vm.Images.
-func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest) (string, error) {
+func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest, labelled bool) (string, error) {
 	img, err := v.Image(ctx, manifest.String())
 	if err != nil {
 		return "", err
@@ -44,7 +44,11 @@ func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest) (string, e
 	shipped := digest.Digest(img.Manifest.Annotations[image.AnnotationEROFS])
 	switch {
 	case shipped == "":
-		return diskview.Ensure(ctx, v.Store, img, func() (*tree.Tree, error) { return v.Tree(ctx, img) })
+		layout := diskview.Plain
+		if labelled {
+			layout = diskview.Labelled
+		}
+		return diskview.Ensure(ctx, v.Store, img, layout, func() (*tree.Tree, error) { return v.Tree(ctx, img) })
 	case !v.HasBlob(shipped):
 		return "", fmt.Errorf("the EROFS of %s: %w: %w", img, image.NoBlob(shipped), pool.ErrDamaged)
 	}

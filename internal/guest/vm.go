@@ -32,6 +32,8 @@ const (
 	upperDir = "/run/initramfs/sheaf/upper"
 )
 
+const labelXattr = "security.selinux"
+
 // mountVM lays the writable disk over the image.
 func mountVM(cmdline Cmdline) error {
 	lower, upper := cmdline[LowerArg], cmp.Or(cmdline[UpperArg], UpperDevice)
@@ -65,6 +67,14 @@ func overlayImage(state, dir string) error {
 	}
 	if err := os.MkdirAll(work, 0o700); err != nil {
 		return err
+	}
+	// The disk is made before any SELinux policy is loaded, and / shows the label
+	// of the upper directory.
+	label := make([]byte, 256)
+	if n, err := unix.Getxattr(lowerDir, labelXattr, label); err == nil {
+		for _, dir := range []string{state, state + "/lost+found", changes, work} {
+			_ = unix.Setxattr(dir, labelXattr, label[:n], unix.XATTR_CREATE) // it has one after the first boot
+		}
 	}
 	// Without redirect_dir, renaming a directory of the image fails with EXDEV,
 	// which package managers do not expect.

@@ -17,6 +17,7 @@ import (
 	"github.com/sheaf/sheaf/internal/initramfs"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
+	diskview "github.com/sheaf/sheaf/internal/view/disk"
 )
 
 var bootFiles = []string{kernelFile, initrdFile}
@@ -36,8 +37,21 @@ func (m *Manager) provideBootFiles(ctx context.Context, v *Instance, img *image.
 	if v.BootKey = r.key(); v.BootKey != "" && m.borrowBootFiles(ctx, v) {
 		return nil
 	}
+	if v.Labelled, err = m.needsLabels(ctx, img); err != nil {
+		return err
+	}
 	v.BootFiles, err = m.makeBootFiles(ctx, r, m.instanceDir(v.Name))
 	return err
+}
+
+// needsLabels reports whether an image has an SELinux policy, and no disk of its own.
+func (m *Manager) needsLabels(ctx context.Context, img *image.Image) (bool, error) {
+	t, err := m.Images.Tree(ctx, img)
+	if err != nil || shipped(img, image.AnnotationEROFS) != "" {
+		return false, err
+	}
+	layout, err := diskview.LayoutFor(t)
+	return layout == diskview.Labelled, err
 }
 
 // bootRecipe is all that a kernel and an initrd are made of.
@@ -163,7 +177,7 @@ func (m *Manager) borrowBootFiles(ctx context.Context, v *Instance) bool {
 		}
 		// That VM is not locked, so it may have been replaced meanwhile.
 		if m.linkBootFiles(ctx, m.instanceDir(name), dir) == nil && other.checkBootFiles(ctx, dir) == nil {
-			v.BootFiles = other.BootFiles
+			v.BootFiles, v.Labelled = other.BootFiles, other.Labelled
 			return true
 		}
 		for _, file := range bootFiles {

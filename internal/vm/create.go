@@ -32,7 +32,7 @@ func (m *Manager) Create(ctx context.Context, name string, img *image.Image, har
 		if err := m.makeUpper(ctx, v); err != nil {
 			return err
 		}
-		_, err := m.Images.Lower(ctx, v.LowerDigest)
+		_, err := m.Images.Lower(ctx, v.LowerDigest, v.Labelled)
 		return err
 	})
 }

@@ -34,7 +34,7 @@ func TestBadCreateChangesNothing(t *testing.T) {
 		`"../up" is not valid`: {name: "../up", img: good},
 		`"a b" is not valid`:   {name: "a b", img: good},
 		`"" is not valid`:      {img: good},
-		"install one in it":        {name: "a", img: f.build(testkit.Image{}, boot[len(boot)-1])},
+		"install one in it":    {name: "a", img: f.build(testkit.Image{}, boot[len(boot)-1])},
 		"has no init":          {name: "a", img: f.build(testkit.Image{}, boot[:len(boot)-1]...)},
 		`no init at "/x"`:      {name: "a", img: good, hardware: Hardware{KernelArgs: []bls.Arg{"init=/x"}}},
 		`for "s390x"`:          {name: "a", img: f.build(testkit.Image{Arch: "s390x"}, boot...)},

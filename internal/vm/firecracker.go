@@ -54,7 +54,7 @@ func (m *Manager) Firecracker(ctx context.Context, name, tap string) (*Firecrack
 	if err := v.checkBootFiles(ctx, m.instanceDir(name)); err != nil {
 		return nil, err
 	}
-	lower, err := m.Images.Lower(ctx, v.LowerDigest)
+	lower, err := m.Images.Lower(ctx, v.LowerDigest, v.Labelled)
 	if err != nil {
 		return nil, err
 	}

@@ -29,7 +29,7 @@ func (dir looseFiles) BlobPath(d digest.Digest) string {
 	return filepath.Join(string(dir), d.Encoded())
 }
 
-func (dir looseFiles) Lower(_ context.Context, manifest digest.Digest) (string, error) {
+func (dir looseFiles) Lower(_ context.Context, manifest digest.Digest, _ bool) (string, error) {
 	return dir.BlobPath(manifest), os.WriteFile(dir.BlobPath(manifest), make([]byte, 4096), 0o600)
 }
 

@@ -82,6 +82,8 @@ type Machine struct {
 	Architecture string        `json:"architecture"`
 	// BootFiles are the digests of the kernel and the initrd. Early records have none.
 	BootFiles map[string]digest.Digest `json:"boot_files,omitempty"`
+	// Labelled says that its lower disk has SELinux labels. The first release gave none.
+	Labelled bool `json:"labelled,omitempty"`
 	Hardware
 }
 

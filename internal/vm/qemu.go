@@ -70,7 +70,7 @@ func (m *Manager) Start(ctx context.Context, name string, opts StartOptions) err
 			return err
 		}
 	}
-	lower, err := m.Images.Lower(ctx, v.LowerDigest)
+	lower, err := m.Images.Lower(ctx, v.LowerDigest, v.Labelled)
 	if err != nil {
 		return err
 	}

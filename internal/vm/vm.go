@@ -46,7 +46,7 @@ type Images interface {
 	// BlobPath is the file of a loose blob.
 	BlobPath(d digest.Digest) string
 	// Lower returns the file of an image's read-only disk, making it if need be.
-	Lower(ctx context.Context, manifest digest.Digest) (string, error)
+	Lower(ctx context.Context, manifest digest.Digest, labelled bool) (string, error)
 }
 
 // Manager manages the VMs of one store.

@@ -25,7 +25,7 @@ import (
 
 func ensured(t *testing.T, s *store.Store, img *view.Image) string {
 	t.Helper()
-	path, err := Ensure(t.Context(), s, img.Image, img.Tree)
+	path, err := Ensure(t.Context(), s, img.Image, Plain, img.Tree)
 	testkit.Check(t, err)
 	return path
 }
@@ -112,7 +112,7 @@ func TestManyCallersWriteOneDisk(t *testing.T) {
 	var group sync.WaitGroup
 	for range 4 {
 		group.Go(func() {
-			if _, err := Ensure(t.Context(), s, img.Image, func() (*tree.Tree, error) { loads.Add(1); return img.Tree() }); err != nil {
+			if _, err := Ensure(t.Context(), s, img.Image, Plain, func() (*tree.Tree, error) { loads.Add(1); return img.Tree() }); err != nil {
 				t.Error(err)
 			}
 		})
@@ -132,7 +132,7 @@ func TestFailedWriteLeavesNoDisk(t *testing.T) {
 			}
 			return nil
 		})
-		_, err := Ensure(t.Context(), s, img.Image, img.Tree)
+		_, err := Ensure(t.Context(), s, img.Image, Plain, img.Tree)
 		restore()
 		if left, _ := os.ReadDir(s.Path(disksDir)); !disk.IsFull(err) || len(left) > 0 {
 			t.Errorf("failing %s gave %v and left %v", failing, err, left)
@@ -167,7 +167,7 @@ func TestDisksOfWantedAndPinnedImagesStay(t *testing.T) {
 		t.Helper()
 		got := ""
 		for i, img := range images {
-			if _, err := os.Stat(Path(s, img.ID())); err == nil {
+			if _, err := os.Stat(Path(s, img.ID(), Plain)); err == nil {
 				got += fmt.Sprint(i)
 			}
 		}
@@ -181,4 +181,28 @@ func TestDisksOfWantedAndPinnedImagesStay(t *testing.T) {
 	records, err := s.Records()
 	testkit.Check(t, errors.Join(err, Release(s, records[1:])))
 	wantDisks("1")
+}
+
+func TestAnImageWithAPolicyGetsALabelledDisk(t *testing.T) {
+	s := storetest.Open(t, t.TempDir())
+	img := storetest.Add(t, s, append(testkit.Policy(), testkit.File("usr/bin/sh", testkit.Noise(1, 5000)))...)
+	v := New(s, func(context.Context) ([]store.Pin, error) { return nil, nil })
+	_, err := v.Add(t.Context(), img)
+	testkit.Check(t, err)
+	// A VM of the first release goes on with the disk that its changes refer to.
+	plain, err := Ensure(t.Context(), s, img.Image, Plain, img.Tree)
+	testkit.Check(t, err)
+	testkit.Check(t, v.Check(t.Context(), img))
+	labelled := Path(s, img.ID(), Labelled)
+	storetest.Flip(t, labelled, 1100)
+	testkit.WantError(t, v.Check(t.Context(), img), ".v2.erofs is wrong")
+	testkit.Check(t, v.Repair(t.Context(), img))
+	for path, want := range map[string]string{plain: "", labelled: "bin_t"} {
+		if got := testkit.LabelType(testkit.MountEROFS(t, path) + "/usr/bin/sh"); got != want {
+			t.Errorf("%s has the label %q, want %q", path, got, want)
+		}
+	}
+	if removed, err := v.Retain(t.Context(), nil); removed != 2 || err != nil {
+		t.Errorf("%d disks were removed: %v", removed, err)
+	}
 }

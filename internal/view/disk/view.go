@@ -7,11 +7,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 
-	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sheaf/sheaf/internal/format/erofs"
+	"github.com/sheaf/sheaf/internal/format/selinux"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view"
 )
@@ -36,20 +37,49 @@ func (v *View) Dir() string { return v.store.Path(disksDir) }
 // Close does nothing.
 func (v *View) Close() error { return nil }
 
+// layoutsOf returns those in which an image has a disk, or else the one that it should get.
+func (v *View) layoutsOf(img *view.Image) ([]Layout, error) {
+	if found := stored(v.store, img.ID()); len(found) > 0 {
+		return found, nil
+	}
+	t, err := img.Tree()
+	if err != nil {
+		return nil, err
+	}
+	layout, err := LayoutFor(t)
+	return []Layout{layout}, err
+}
+
+// each calls fn for the layouts of an image until one fails.
+func (v *View) each(img *view.Image, fn func(Layout) error) error {
+	found, err := v.layoutsOf(img)
+	for _, layout := range found {
+		if err == nil {
+			err = fn(layout)
+		}
+	}
+	return unfit(err)
+}
+
 // Add implements view.View.
-func (v *View) Add(ctx context.Context, img *view.Image) (bool, error) {
-	built, err := ensure(ctx, v.store, img.Image, img.Tree, false)
-	return built, unfit(err)
+func (v *View) Add(ctx context.Context, img *view.Image) (built bool, err error) {
+	err = v.each(img, func(layout Layout) (err error) {
+		built, err = ensure(ctx, v.store, img.Image, layout, img.Tree, false)
+		return err
+	})
+	return built, err
 }
 
 // Repair implements view.View. A VM that runs keeps the old file until it stops.
 func (v *View) Repair(ctx context.Context, img *view.Image) error {
-	_, err := ensure(ctx, v.store, img.Image, img.Tree, true)
-	return unfit(err)
+	return v.each(img, func(layout Layout) error {
+		_, err := ensure(ctx, v.store, img.Image, layout, img.Tree, true)
+		return err
+	})
 }
 
 func unfit(err error) error {
-	if _, ok := errors.AsType[*erofs.UnfitError](err); ok {
+	if _, ok := errors.AsType[*erofs.UnfitError](err); ok || errors.Is(err, selinux.ErrMalformed) {
 		return fmt.Errorf("%w: %w", view.ErrUnfit, err)
 	}
 	return err
@@ -65,30 +95,37 @@ func (v *View) Retain(ctx context.Context, wanted []*view.Image) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	keep := map[string]bool{}
+	keep := map[digest.Digest]bool{}
 	for _, img := range wanted {
-		keep[Path(v.store, img.ID())] = true
+		keep[img.ID()] = true
 	}
 	for _, r := range records {
 		if r.ID() != "" && slices.ContainsFunc(pins, func(p store.Pin) bool { return p.Manifest == r.Digest() }) {
-			keep[Path(v.store, r.ID())] = true
+			keep[r.ID()] = true
 		}
 	}
 	// A temporary file may be a disk that another process is writing.
-	return removeDisks(v.store, func(path string) bool { return !keep[path] && !disk.IsTemp(filepath.Base(path)) })
+	return removeDisks(v.store, func(id digest.Digest) bool { return id != "" && !keep[id] })
 }
 
 // Check implements view.View. It compares the disk with what it would write.
 func (v *View) Check(ctx context.Context, img *view.Image) error {
+	return v.each(img, func(layout Layout) error { return v.check(ctx, img, layout) })
+}
+
+func (v *View) check(ctx context.Context, img *view.Image, layout Layout) error {
 	t, err := img.Tree()
+	if err == nil {
+		t, err = layout.apply(t)
+	}
 	if err != nil {
 		return err
 	}
 	filesystem, err := erofs.NewFilesystem(t.EROFS(), erofs.Options{OverlayLayer: true})
 	if err != nil {
-		return unfit(err)
+		return err
 	}
-	f, err := os.Open(Path(v.store, img.ID()))
+	f, err := os.Open(Path(v.store, img.ID(), layout))
 	if errors.Is(err, fs.ErrNotExist) {
 		return view.ErrMissing
 	} else if err != nil {
