@@ -13,13 +13,14 @@ description: |-
 overrides:
   deb:
     recommends: [ca-certificates]
-    suggests: [podman, qemu-system, e2fsprogs, erofs-utils]
+    suggests: [podman, qemu-system, e2fsprogs, erofs-utils, fdisk, dosfstools, mtools]
 contents:
   - {src: dist/root/usr/bin/sheaf, dst: /usr/bin/sheaf}
   - {src: dist/root/usr/libexec/sheaf, dst: /usr/libexec/sheaf, type: tree}
   - {src: dist/root/usr/share/doc/sheaf, dst: /usr/share/doc/sheaf, type: tree}
   - {src: dist/root/usr/share/man/man1/*, dst: /usr/share/man/man1/}
   - {src: dist/root/usr/lib/systemd/system/*, dst: /usr/lib/systemd/system/}
+  - {src: dist/root/usr/lib/dracut/modules.d/51sheaf, dst: /usr/lib/dracut/modules.d/51sheaf, type: tree}
   - {src: dist/root/usr/share/bash-completion/completions/sheaf, dst: /usr/share/bash-completion/completions/sheaf}
   - {src: dist/root/usr/share/fish/vendor_completions.d/sheaf.fish, dst: /usr/share/fish/vendor_completions.d/sheaf.fish}
   - {src: dist/root/usr/share/zsh/site-functions/_sheaf, dst: /usr/share/zsh/vendor-completions/_sheaf, packager: deb}

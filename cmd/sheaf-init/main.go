@@ -1,5 +1,6 @@
 // Command sheaf-init is the first process of a machine that boots from a sheaf
-// store. sheaf packs it into an initramfs; nobody runs it by hand.
+// store. sheaf packs it into an initramfs, and so does the dracut module; nobody
+// runs it by hand.
 package main
 
 import (
@@ -11,7 +12,13 @@ import (
 
 func main() {
 	if os.Getpid() != 1 {
-		fmt.Fprintln(os.Stderr, "sheaf-init runs only as process 1, from the initramfs that sheaf packs it into")
+		if len(os.Args) == 2 && os.Args[1] == "setup-root" {
+			if !guest.SetUpRoot() {
+				os.Exit(1)
+			}
+			return
+		}
+		fmt.Fprintln(os.Stderr, "sheaf-init runs only as process 1, from the initramfs that sheaf packs it into, or from its dracut module")
 		os.Exit(2)
 	}
 	guest.Boot()

@@ -27,7 +27,7 @@ const (
 // The failures of a host.
 var (
 	NoStoreDevice = Code{10, "the store's disk did not appear",
-		"root= must be UUID=, LABEL= or a device of a plain partition; an encrypted, LVM or RAID root needs the image's own initramfs"}
+		"root= must be UUID=, LABEL= or a device of a plain partition; an encrypted, LVM or RAID root needs an initramfs with sheaf's dracut module"}
 	StoreMountFailed = Code{11, "cannot mount the store's filesystem",
 		"check it with fsck from a rescue system, and check rootflags= and rootfstype="}
 	ImageMountFailed = Code{12, "cannot mount the composefs image",
@@ -52,6 +52,11 @@ func mountHost(cmdline Cmdline) error {
 	if err := mountStore(cmdline); err != nil {
 		return err
 	}
+	return mountDeployment(roots)
+}
+
+// mountDeployment mounts a root and its state on newRoot, from the store on Sysroot.
+func mountDeployment(roots []bls.Root) error {
 	root, err := mountRoot(roots)
 	if err != nil {
 		return err
