@@ -2,18 +2,13 @@ package cfsmount
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/sheaf/sheaf/internal/disk"
 )
-
-// loopAttempts bounds the race with other programs for a free loop device.
-const loopAttempts = 100
 
 // hold locks an image's file and hands it to a loop device, which it returns.
 //
@@ -24,28 +19,7 @@ func hold(image *os.File) (*os.File, error) {
 	if err := flock(image, unix.LOCK_SH); err != nil {
 		return nil, err
 	}
-	control, err := os.OpenFile("/dev/loop-control", os.O_RDWR, 0)
-	if err != nil {
-		return nil, fmt.Errorf("find a loop device: %w", err)
-	}
-	defer control.Close()
-	config := unix.LoopConfig{Fd: uint32(image.Fd()), Info: unix.LoopInfo64{Flags: unix.LO_FLAGS_READ_ONLY | unix.LO_FLAGS_AUTOCLEAR}}
-	for attempt := 1; ; attempt++ {
-		number, err := unix.IoctlRetInt(int(control.Fd()), unix.LOOP_CTL_GET_FREE)
-		if err != nil {
-			return nil, fmt.Errorf("find a loop device: %w", err)
-		}
-		loop, err := os.Open("/dev/loop" + strconv.Itoa(number))
-		if err == nil {
-			if err = unix.IoctlLoopConfigure(int(loop.Fd()), &config); err == nil {
-				return loop, nil
-			}
-			_ = loop.Close()
-		}
-		if taken := errors.Is(err, unix.EBUSY) || errors.Is(err, unix.ENXIO); !taken || attempt == loopAttempts {
-			return nil, fmt.Errorf("set up loop device %d: %w", number, err)
-		}
-	}
+	return disk.AttachLoop(image, unix.LO_FLAGS_READ_ONLY)
 }
 
 // InUse reports whether the image at path is mounted anywhere. Two callers at
