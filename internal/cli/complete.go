@@ -49,7 +49,7 @@ func (a *app) addCompletions(root *cobra.Command) {
 	}{
 		{imageNames, 1, []string{"export", "history", "inspect", "mount", "push", "save", "tag", "delta publish", "host switch"}},
 		{imageNames, 2, []string{"diff", "delta create"}},
-		{imageNames, all, []string{"rm"}},
+		{imageNames, all, []string{"compact", "rm"}},
 		{vmNames, 1, []string{"vm config", "vm console", "vm logs", "vm reset", "vm start", "vm snapshot create"}},
 		{vmNames, all, []string{"vm delete", "vm stop"}},
 		{snapshotNames, all, []string{"vm snapshot delete"}},

@@ -47,6 +47,7 @@ The signatures that NEW has are embedded.`,
 		}),
 	}
 	flags := cmd.Flags()
+	flags.BoolVar(&opts.Exact, "exact", false, "embed the layers' parses, so that apply, push and save give the original digest")
 	flags.BoolVar(&opts.Dense, "dense", false, "see inside compressed files: far smaller, but only sheaf applies it")
 	flags.Var(&memory, "max-apply-memory", "make a dense delta that applies within this much memory, such as 64MB")
 	flags.StringArrayVar(&opts.Signatures, "signature", nil, "embed the signatures in this `ARTIFACT`, an archive or layout; may be repeated")

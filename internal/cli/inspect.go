@@ -67,7 +67,9 @@ func printDetails(w io.Writer, d engine.Details) {
 	rows = [][]string{{"DIFF_ID", "BLOB", "SIZE"}}
 	for _, l := range d.Layers {
 		row := []string{image.Short(l.DiffID), image.Short(l.Digest), progress.Bytes(l.Size)}
-		if d.InStore && !l.BlobKept {
+		if l.ParseKept && !l.BlobKept {
+			row = append(row, "as a parse")
+		} else if d.InStore && !l.BlobKept {
 			row = append(row, "in the pool only")
 		}
 		rows = append(rows, row)

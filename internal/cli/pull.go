@@ -40,6 +40,7 @@ registry's digest. An interrupted download goes on where it stopped.`,
 	flags := cmd.Flags()
 	flags.BoolVar(&opts.DryRun, "dry-run", false, "only show the route, the download and the disk space needed")
 	flags.BoolVar(&opts.RefreshSignatures, "refresh-signatures", false, "look for new signatures of an image that is held already")
+	flags.BoolVar(&opts.Exact, "exact", false, "also fetch the layers' parses, so that push and save keep the digest after a delta")
 	flags.BoolVar(&opts.LayersOnly, "layers-only", false, "download whole layers, even where a delta is smaller")
 	flags.BoolVar(&opts.SkipSpaceCheck, "skip-space-check", false, "start even if the estimated space is not free")
 	verifyKeyFlag(cmd, &opts.VerifyKey)
@@ -57,6 +58,9 @@ func printPulled(w io.Writer, r engine.Pulled) {
 			fmt.Fprintf(w, ", saving %s (%d%%) of the missing layers' %s", progress.Bytes(r.Saved), 100*r.Saved/r.LayerBytes, progress.Bytes(r.LayerBytes))
 		}
 		fmt.Fprintln(w)
+	}
+	if r.ExactBytes > 0 {
+		fmt.Fprintf(w, "Parses and compressed layers: %s\n", progress.Bytes(r.ExactBytes))
 	}
 	if r.Verified {
 		fmt.Fprintln(w, "Signature: verified")

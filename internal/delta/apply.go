@@ -22,8 +22,8 @@ func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*i
 	if base.Image != nil && d.SourceID != "" && base.Image.ID() != d.SourceID {
 		return nil, fmt.Errorf("the delta applies to %s, and %s is another: its ID is %s", d.NeededImage(), base.Image, image.Short(base.Image.ID()))
 	}
-	r := &rebuilder{delta: d, base: base, old: &oldFiles{}}
-	img, err := image.New(d.Image.RawManifest, d.Image.RawConfig, image.Source{BlobSource: r, Tar: r.Tar, Explain: r.explainLayer, File: r.LayerFile})
+	r := &rebuilder{delta: d, base: base, old: &oldFiles{}, scratch: scratch}
+	img, err := image.New(d.Image.RawManifest, d.Image.RawConfig, image.Source{BlobSource: r, Tar: r.Tar, Parse: r.Parse, Explain: r.explainLayer, File: r.LayerFile})
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,6 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // blobCache gives random access to the verified blobs of a source: in place if
@@ -24,8 +23,7 @@ type blobCache struct {
 
 type cachedBlob struct {
 	mu   sync.Mutex
-	data io.ReaderAt
-	size int64
+	data *io.SectionReader
 	file io.Closer
 }
 
@@ -46,33 +44,12 @@ func (c *blobCache) get(ctx context.Context, desc v1.Descriptor) (*io.SectionRea
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.data == nil {
-		if err := c.fetch(ctx, desc, b); err != nil {
+		var err error
+		if b.data, b.file, err = image.OpenRandom(ctx, c.source, desc, c.scratch); err != nil {
 			return nil, err
 		}
 	}
-	return io.NewSectionReader(b.data, 0, b.size), nil
-}
-
-func (c *blobCache) fetch(ctx context.Context, desc v1.Descriptor, b *cachedBlob) error {
-	r, err := c.source.Blob(ctx, desc)
-	if err != nil {
-		return err
-	}
-	verified := image.VerifyBlob(progress.Reader(ctx, nil, r), desc)
-	if data, ok := r.(io.ReaderAt); ok {
-		if b.size, err = io.Copy(io.Discard, verified); err != nil {
-			_ = r.Close() // only read
-			return err
-		}
-		b.data, b.file = data, r
-		return nil
-	}
-	defer r.Close()
-	spool, size, err := c.scratch.Spool(verified)
-	if err == nil {
-		b.data, b.size, b.file = spool, size, spool
-	}
-	return err
+	return io.NewSectionReader(b.data, 0, b.data.Size()), nil
 }
 
 func (c *blobCache) Close() error {

@@ -24,6 +24,8 @@ import (
 type CreateOptions struct {
 	// Format is the name of a format; FormatOCIDelta if empty.
 	Format string
+	// Exact embeds parses, so that the new image's compressed layers can be restored.
+	Exact bool
 	// Signatures are embedded after the new image's own attachments.
 	Signatures []image.Artifact
 	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
@@ -81,6 +83,11 @@ func (b *builder) build(ctx context.Context) (*Delta, error) {
 	}
 	if err := b.addLoose(ctx); err != nil {
 		return nil, err
+	}
+	if b.opts.Exact {
+		if err := b.addParses(ctx); err != nil {
+			return nil, err
+		}
 	}
 	signatures, err := embed(slices.Concat(b.target.Attachments, b.opts.Signatures), small)
 	if err != nil {

@@ -39,7 +39,9 @@ const (
 	roleSignatureContent role = "cosign-signature-content"
 	// These are sheaf's own, and oci-delta passes over them.
 	roleLooseBlob role = "io.sheaf.loose-blob"
-	roleIndex     role = "io.sheaf.signed-index"
+	// roleParse is the parse of a layer or, where there is none, its very blob.
+	roleParse role = "io.sheaf.parse"
+	roleIndex role = "io.sheaf.signed-index"
 )
 
 // as returns desc as an entry with this role, which rebuilds to if that is set.

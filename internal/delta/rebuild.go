@@ -31,6 +31,7 @@ type rebuilder struct {
 	delta         *Delta
 	base          Base
 	old           *oldFiles
+	scratch       image.Scratch
 	layers, loose codec.Decoder
 }
 
@@ -66,6 +67,9 @@ func (r *rebuilder) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser
 			return nil, image.NoBlob(desc.Digest)
 		}
 		return r.oldBlobs().Blob(ctx, desc)
+	}
+	if entry, ok := d.exactEntry(desc.Digest); ok && entry.Digest == desc.Digest {
+		return r.verbatim(ctx, entry)
 	}
 	for _, l := range d.Image.Layers {
 		if l.Digest != desc.Digest {

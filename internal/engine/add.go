@@ -90,5 +90,9 @@ func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, op
 	if err != nil {
 		return Added{}, fmt.Errorf("load %s: %w", input, err)
 	}
-	return e.add(ctx, passed, opts)
+	added, err := e.add(ctx, passed, opts)
+	if err == nil && e.Settings.Compact && opts.KeepBlobs == nil {
+		e.compactAdded(ctx, added)
+	}
+	return added, err
 }

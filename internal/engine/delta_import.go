@@ -60,7 +60,10 @@ func (e *Engine) importDelta(ctx context.Context, r *resolve.Resolver, d resolve
 	}
 	defer img.Close()
 	if !toPodman {
-		return e.add(ctx, passed.From(img.Source), AddOptions{Names: names})
+		if added, err = e.add(ctx, passed.From(img.Source), AddOptions{Names: names}); err == nil && d.IsExact() {
+			err = e.keepParses(ctx, img)
+		}
+		return added, err
 	}
 	if err := podman.Import(ctx, podman.Location{Root: where.Location}, img, names, e.scratchIn(where.Location)); err != nil {
 		return Added{}, err

@@ -13,6 +13,7 @@ import (
 type Usage struct {
 	Images    []ImageUsage `json:"images"`
 	Blobs     int64        `json:"blobs"`
+	Parses    int64        `json:"parses"`
 	Pool      int64        `json:"pool"`
 	Temporary int64        `json:"temporary"`
 	// Parts divide the whole store, views and VMs included.
@@ -39,7 +40,7 @@ type PartUsage struct {
 // parts are measured in this order, so the pool is charged for what is shared.
 var parts = []struct{ name, dir string }{
 	{"pool", storepath.Pool}, {"blobs", storepath.Blobs},
-	{"podman", storepath.Podman}, {"ostree", storepath.OSTree}, {"disk", storepath.Disks}, {"other", ""},
+	{"podman", storepath.Podman}, {"ostree", storepath.OSTree}, {"disk", storepath.Disks}, {"parses", storepath.Parses}, {"other", ""},
 }
 
 // ImageUsage is the space of one image.
@@ -68,11 +69,15 @@ func (e *Engine) Usage(ctx context.Context) (Usage, error) {
 	}
 	slices.SortFunc(result.Images, func(a, b ImageUsage) int { return byName(a.Summary, b.Summary) })
 	result.Blobs, result.Pool, result.Temporary, result.SavedByImages = u.Blobs, u.Pool, u.Temporary, max(result.Logical-u.Pool, 0)
+	result.Parses = u.Parses
 	var meter disk.Meter
 	for _, part := range parts {
 		size, err := meter.Measure(ctx, st.Path(part.dir))
 		if err != nil {
 			return result, fmt.Errorf("measure the store: %w", err)
+		}
+		if part.dir == storepath.Parses && u.Parses == 0 {
+			continue // A store without parses lists the parts that it always has.
 		}
 		result.Parts = append(result.Parts, PartUsage{part.name, size.Apparent, size.Real})
 		result.Total += size.Real

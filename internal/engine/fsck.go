@@ -19,6 +19,7 @@ type Checked struct {
 	Layers  int `json:"layers"`
 	Blobs   int `json:"blobs"`
 	Objects int `json:"objects"`
+	Parses  int `json:"parses"`
 	// Views were checked too. There are none unless the store is unified.
 	Views []view.Name `json:"views"`
 	// Problems are what is wrong now, and Repaired what was until this run.
@@ -56,7 +57,7 @@ func (e *Engine) Fsck(ctx context.Context, repair bool, opts OpenOptions) (Check
 		result.Views = mark.Views
 	}
 	result.Images, result.Layers, result.Blobs, result.Objects = report.Images, report.Layers, report.Blobs, report.Objects
-	result.Problems = append(result.Problems, problems...)
+	result.Parses, result.Problems = report.Parses, append(result.Problems, problems...)
 	return result, nil
 }
 

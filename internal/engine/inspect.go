@@ -46,6 +46,8 @@ type LayerDetails struct {
 	Size      int64         `json:"size"`
 	// BlobKept says that the store has the compressed layer.
 	BlobKept bool `json:"blob_kept"`
+	// ParseKept says that it has the parse that restores that.
+	ParseKept bool `json:"parse_kept"`
 }
 
 // Inspect describes an image.
@@ -67,7 +69,7 @@ func (e *Engine) Inspect(ctx context.Context, ref image.Ref, opts OpenOptions) (
 	}
 	maps.Copy(d.Annotations, img.Manifest.Annotations)
 	for _, l := range img.Layers {
-		d.Layers = append(d.Layers, LayerDetails{l.Digest, l.DiffID, l.MediaType, l.Size, inStore && st.HasBlob(l.Digest)})
+		d.Layers = append(d.Layers, LayerDetails{l.Digest, l.DiffID, l.MediaType, l.Size, inStore && st.HasBlob(l.Digest), inStore && st.HasParse(l.Digest)})
 	}
 	for _, desc := range img.Loose {
 		d.LooseBlobs = append(d.LooseBlobs, desc.Digest)

@@ -19,7 +19,7 @@ type PullOptions struct {
 	// Unnamed stores the image under no name, for whoever will pin it.
 	Unnamed bool
 	// The rest are as in transfer.PullOptions.
-	RefreshSignatures, LayersOnly, SkipSpaceCheck, DryRun bool
+	Exact, RefreshSignatures, LayersOnly, SkipSpaceCheck, DryRun bool
 }
 
 // Pulled says what a pull did, or in a dry run would do.
@@ -45,7 +45,13 @@ func (e *Engine) Pull(ctx context.Context, source image.Ref, opts PullOptions) (
 	if err := e.changed(ctx, st); err != nil || opts.Unnamed {
 		return result, err
 	}
-	return result, e.pullBoundImages(ctx, st, result.Digest, opts)
+	err = e.pullBoundImages(ctx, st, result.Digest, opts)
+	// An exact pull keeps the layers that it downloads whole, at least until now.
+	asked := opts.KeepBlobs != nil && *opts.KeepBlobs
+	if result.Changed && !asked && (e.Settings.Compact || opts.Exact && (opts.KeepBlobs != nil || !e.Settings.KeepBlobs)) {
+		e.compactAdded(ctx, result.Added)
+	}
+	return result, err
 }
 
 func (e *Engine) pullInto(ctx context.Context, st *store.Store, source image.Ref, opts PullOptions) (Pulled, error) {
@@ -65,7 +71,7 @@ func (e *Engine) pullInto(ctx context.Context, st *store.Store, source image.Ref
 		add.Names = nil
 	}
 	pulled, err := transfer.Pull(ctx, st, img.Image, img.Remote, transfer.PullOptions{
-		Add: add, Gate: gate,
+		Add: add, Gate: gate, Exact: opts.Exact,
 		RefreshSignatures: opts.RefreshSignatures, LayersOnly: opts.LayersOnly, SkipSpaceCheck: opts.SkipSpaceCheck, DryRun: opts.DryRun,
 	})
 	if err != nil {

@@ -12,7 +12,9 @@ import (
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/compression"
+	"github.com/sheaf/sheaf/internal/format/layerparse"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
@@ -20,8 +22,8 @@ import (
 // WithBlobs returns an image whose source has the blob of every layer for which
 // need is true. That is img itself if its source has them all. Otherwise the
 // missing ones are made from their tar streams, in scratch space that closing
-// img frees. An uncompressed layer comes back exactly. Any other is gzipped
-// anew, and then the result has the same ID but another Digest, and none of the
+// img frees. A layer that is uncompressed or has a parse comes back exactly. Any
+// other is gzipped anew, and then the result has the same ID but another Digest, and none of the
 // attachments, which were about the old one.
 func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch Scratch) (*Image, error) {
 	missing, err := img.missingBlobs(ctx, need)
@@ -37,7 +39,7 @@ func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch 
 			return err
 		}
 		files[i] = spool
-		descs[i], err = img.compress(ctx, l, scratch.Guard().Writer(spool), task, scratch.Workers())
+		descs[i], err = img.remake(ctx, l, spool, task, scratch)
 		bodies[i] = tree.Section{In: spool, Length: descs[i].Size}
 		return err
 	})
@@ -92,6 +94,21 @@ func (img *Image) missingBlobs(ctx context.Context, need func(Layer) bool) ([]La
 	return missing, nil
 }
 
+// remake writes a layer's blob to an empty file: the very one, if it can.
+func (img *Image) remake(ctx context.Context, l Layer, file *disk.File, task progress.Task, scratch Scratch) (v1.Descriptor, error) {
+	err := img.Restore(ctx, progress.Writer(task, scratch.Guard().Writer(file)), l, scratch.Workers())
+	switch {
+	case errors.Is(err, layerparse.ErrMismatch), errors.Is(err, layerparse.ErrVersion):
+		progress.Warnf(ctx, "layer %s cannot be restored, so it is compressed anew: %v", l, err)
+		if _, err := file.Seek(0, io.SeekStart); err != nil {
+			return v1.Descriptor{}, err
+		}
+	case !errors.Is(err, ErrNoBlob) || !l.IsCompressed():
+		return l.Descriptor, err
+	}
+	return img.compress(ctx, l, scratch.Guard().Writer(file), task, scratch.Workers())
+}
+
 func (img *Image) compress(ctx context.Context, l Layer, w io.Writer, task progress.Task, jobs int) (v1.Descriptor, error) {
 	stream, err := img.OpenTar(ctx, l)
 	if err != nil {
@@ -99,10 +116,6 @@ func (img *Image) compress(ctx context.Context, l Layer, w io.Writer, task progr
 	}
 	defer stream.Close()
 	in := progress.Reader(ctx, task, stream)
-	if l.Digest == l.DiffID {
-		_, err := io.Copy(w, in)
-		return l.Descriptor, err
-	}
 	out := &describingWriter{w: w, digester: digest.SHA256.Digester()}
 	z := compression.NewGzipWriter(out, jobs)
 	_, err = io.Copy(z, in)
@@ -146,9 +159,14 @@ type describingWriter struct {
 	w        io.Writer
 	digester digest.Digester
 	size     int64
+	// limit, unless 0, is the size of the blob that a parse should give.
+	limit int64
 }
 
 func (d *describingWriter) Write(p []byte) (int, error) {
+	if d.limit > 0 && d.size+int64(len(p)) > d.limit {
+		return 0, layerparse.ErrMismatch
+	}
 	n, err := d.w.Write(p)
 	_, _ = d.digester.Hash().Write(p[:n])
 	d.size += int64(n)

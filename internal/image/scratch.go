@@ -2,12 +2,16 @@ package image
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"runtime"
 
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // Scratch is what a job may use for its intermediate results.
@@ -49,4 +53,27 @@ func (s Scratch) Spool(r io.Reader) (*disk.File, int64, error) {
 		return nil, 0, errors.Join(err, f.Close())
 	}
 	return f, n, nil
+}
+
+// OpenRandom verifies a blob and gives random access to it: in place if it is a
+// file, and else through scratch space. It is valid until the closer is closed.
+func OpenRandom(ctx context.Context, src BlobSource, desc v1.Descriptor, scratch Scratch) (*io.SectionReader, io.Closer, error) {
+	r, err := src.Blob(ctx, desc)
+	if err != nil {
+		return nil, nil, err
+	}
+	verified := VerifyBlob(progress.Reader(ctx, nil, r), desc)
+	if data, ok := r.(io.ReaderAt); ok {
+		size, err := io.Copy(io.Discard, verified)
+		if err != nil {
+			return nil, nil, errors.Join(err, r.Close())
+		}
+		return io.NewSectionReader(data, 0, size), r, nil
+	}
+	defer r.Close()
+	spool, size, err := scratch.Spool(verified)
+	if err != nil {
+		return nil, nil, err
+	}
+	return io.NewSectionReader(spool, 0, size), spool, nil
 }

@@ -40,6 +40,9 @@ type Source struct {
 	Reject func(ctx context.Context, blob digest.Digest) bool
 	// Tar opens a layer uncompressed, without its blob, or fails with ErrNoBlob.
 	Tar func(ctx context.Context, layer Layer) (io.ReadCloser, error)
+	// Parse opens a layer's parse, which turns its tar stream back into its blob,
+	// or fails with ErrNoBlob.
+	Parse func(ctx context.Context, layer Layer) (io.ReadCloser, error)
 	// Explain looks for the cause when a layer's tar stream fails or comes out
 	// wrong, and returns a better error.
 	Explain func(ctx context.Context, layer Layer, err error) error

@@ -20,6 +20,8 @@ import (
 type Settings struct {
 	// KeepBlobs keeps compressed layers, so that push and save are byte-perfect.
 	KeepBlobs bool `toml:"keep-blobs"`
+	// Compact replaces the compressed layers by their parses after each pull.
+	Compact bool `toml:"compact"`
 	// Jobs is how many cores to use; all if 0.
 	Jobs uint16 `toml:"jobs"`
 	// MinFreeSpace is what sheaf leaves free on a filesystem that it writes to.

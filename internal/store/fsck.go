@@ -24,7 +24,7 @@ import (
 
 // Problem is one thing that is wrong in a store.
 type Problem struct {
-	// Kind is "image", "blob", "layer" or "object", or the name of a view.
+	// Kind is "image", "blob", "parse", "layer" or "object", or the name of a view.
 	Kind string `json:"kind"`
 	// Subject is the digest or path of the thing.
 	Subject string `json:"subject"`
@@ -45,18 +45,19 @@ func NewProblem(kind, subject string, cause error, images ...string) Problem {
 
 // Report is what Fsck found.
 type Report struct {
-	Images, Blobs, Layers, Objects int // checked
-	Problems                       []Problem
+	Images, Blobs, Layers, Objects, Parses int // checked
+	Problems                               []Problem
 
 	// For Repair: the images that are hurt, with the layers and blobs that each
 	// needs again, and the files whose names lie.
 	hurt       map[digest.Digest][]digest.Digest
 	badBlobs   map[digest.Digest]error
 	badObjects map[fsverity.Digest]error
+	badParses  []image.Layer
 }
 
-// Fsck reads and verifies every blob and object, and replays every layer. It
-// writes nothing. Damage is in the report; an error means it could not look.
+// Fsck reads and verifies every blob and object, replays every layer, and restores a blob
+// from every parse. It writes nothing. Damage is in the report; an error means it could not look.
 func (s *Store) Fsck(ctx context.Context) (*Report, error) {
 	records, err := s.Records()
 	if err != nil {
@@ -156,6 +157,7 @@ func (c *checker) checkFiles(ctx context.Context) error {
 
 func (c *checker) checkImages(ctx context.Context, records []Record) error {
 	users := map[digest.Digest][]Record{} // by diff_id
+	var parsed []image.Layer
 	for _, r := range records {
 		img, err := c.store.Load(ctx, r)
 		if err != nil {
@@ -167,6 +169,7 @@ func (c *checker) checkImages(ctx context.Context, records []Record) error {
 				c.note("blob", string(desc.Digest), cmp.Or(err, image.NoBlob(desc.Digest)), desc.Digest, r)
 			}
 		}
+		parsed = append(parsed, img.Layers...)
 		for _, l := range img.DistinctLayers() {
 			users[l.DiffID] = append(users[l.DiffID], r)
 			if err := c.badBlobs[l.Digest]; err != nil {
@@ -188,7 +191,14 @@ func (c *checker) checkImages(ctx context.Context, records []Record) error {
 	for diffID, failure := range failures {
 		c.note("layer", string(diffID), failure, diffID, users[diffID]...)
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	// A parse can be judged only by a layer that replays.
+	return c.checkParses(ctx, users, slices.DeleteFunc(parsed, func(l image.Layer) bool {
+		return !c.store.HasParse(l.Digest) || c.problems[[2]string{"layer", string(l.DiffID)}] != nil ||
+			!slices.ContainsFunc(complete, func(whole image.Layer) bool { return whole.DiffID == l.DiffID })
+	}))
 }
 
 // checkStream reports whether the stream of a layer or image has all its objects.

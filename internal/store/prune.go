@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -66,7 +68,8 @@ func (s *Store) prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 	if err != nil {
 		return Pruned{}, err
 	}
-	blobs, marks, err := s.mark(ctx, kept, opts.Blobs)
+	blobs, parses := map[digest.Digest]bool{}, map[digest.Digest]bool{}
+	marks, err := s.mark(ctx, kept, opts.Blobs, blobs, parses)
 	if err != nil {
 		return Pruned{}, fmt.Errorf("%w (nothing was removed; repair that image or remove it with `sheaf rm`)", err)
 	}
@@ -85,7 +88,7 @@ func (s *Store) prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 		}
 		defer s.loadBallast(minBallast)
 	}
-	if err := s.sweepBlobs(blobs, opts.DryRun, &result); err != nil {
+	if err := cmp.Or(s.sweepBlobs(blobsDir, blobs, opts.DryRun, &result), s.sweepBlobs(parsesDir, parses, opts.DryRun, &result)); err != nil {
 		return result, err
 	}
 	objects, bytes, err := s.pool.Sweep(ctx, marks, opts.DryRun)
@@ -134,23 +137,23 @@ func (s *Store) partition(ctx context.Context, opts PruneOptions) (kept, dropped
 	return kept, dropped, nil
 }
 
-// mark finds the blobs, streams and objects that the records need.
-func (s *Store) mark(ctx context.Context, records []Record, dropLayerBlobs bool) (map[digest.Digest]bool, *pool.Marks, error) {
-	blobs := map[digest.Digest]bool{}
+// mark finds the blobs, parses, streams and objects that the records need.
+func (s *Store) mark(ctx context.Context, records []Record, dropLayerBlobs bool, blobs, parses map[digest.Digest]bool) (*pool.Marks, error) {
 	var streams []pool.Stream
 	var spare []image.Layer
 	for _, r := range records {
 		img, err := s.Load(ctx, r)
 		if err != nil {
-			return nil, nil, err
+			return nil, err
 		}
 		for _, d := range append(essentialBlobs(img), r.indexes()...) {
 			blobs[d] = true
 		}
 		for _, l := range img.Layers {
+			parses[l.Digest] = true
 			switch inPool, hasBlob := s.HasLayer(l.DiffID), s.HasBlob(l.Digest); {
 			case !inPool && !hasBlob:
-				return nil, nil, fmt.Errorf("image %s: layer %s is %w", r, l, image.ErrNoBlob)
+				return nil, fmt.Errorf("image %s: layer %s is %w", r, l, image.ErrNoBlob)
 			case inPool && hasBlob && dropLayerBlobs:
 				spare = append(spare, l)
 			default:
@@ -161,9 +164,9 @@ func (s *Store) mark(ctx context.Context, records []Record, dropLayerBlobs bool)
 	}
 	marks, err := s.pool.Mark(ctx, streams)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	return blobs, marks, s.keepIrreplaceable(ctx, spare, blobs)
+	return marks, s.keepIrreplaceable(ctx, spare, blobs)
 }
 
 // keepIrreplaceable replays each layer before its blob is let go.
@@ -202,16 +205,16 @@ func (s *Store) replayAll(ctx context.Context, layers []image.Layer) (map[digest
 	return failures, err
 }
 
-func (s *Store) sweepBlobs(keep map[digest.Digest]bool, dryRun bool, result *Pruned) error {
-	entries, err := os.ReadDir(s.Path(blobsDir))
-	if err != nil {
+func (s *Store) sweepBlobs(dir string, keep map[digest.Digest]bool, dryRun bool, result *Pruned) error {
+	entries, err := os.ReadDir(s.Path(dir))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	for _, entry := range entries {
 		if keep[digest.NewDigestFromEncoded(digest.SHA256, entry.Name())] {
 			continue
 		}
-		bytes, err := remove(s.Path(blobsDir, entry.Name()), dryRun)
+		bytes, err := remove(s.Path(dir, entry.Name()), dryRun)
 		if err != nil {
 			return err
 		}
@@ -222,7 +225,7 @@ func (s *Store) sweepBlobs(keep map[digest.Digest]bool, dryRun bool, result *Pru
 
 // sweepLeftovers removes what unfinished runs left.
 func (s *Store) sweepLeftovers(dryRun bool) (total int64, err error) {
-	for _, dir := range []string{tempDir, downloadsDir, payloadsDir, damagedDir, ""} {
+	for _, dir := range []string{tempDir, downloadsDir, payloadsDir, MirrorCache, damagedDir, ""} {
 		entries, _ := os.ReadDir(s.Path(dir))
 		for _, entry := range entries {
 			if dir == "" && !disk.IsTemp(entry.Name()) {

@@ -45,7 +45,7 @@ func (s *Store) Repair(ctx context.Context, report *Report, refetch Refetch) err
 		// The image's own digest keeps the list from being empty, so that its
 		// streams are checked even when another image has mended its layers.
 		needs = append(slices.DeleteFunc(slices.Clone(needs), func(d digest.Digest) bool { return mended[d] }), r.Digest())
-		if err := s.mend(ctx, r, needs, refetch); ctx.Err() != nil {
+		if err := s.mend(ctx, r, needs, report.badParses, refetch); ctx.Err() != nil {
 			return context.Cause(ctx)
 		} else if err != nil {
 			progress.Warnf(ctx, "cannot repair %s: %v", r, err)
@@ -88,7 +88,7 @@ func (s *Store) setAside(report *Report) (moved []string, err error) {
 	return moved, nil
 }
 
-func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, refetch Refetch) error {
+func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, badParses []image.Layer, refetch Refetch) error {
 	src := &mendSource{store: s, open: sync.OnceValues(func() (*image.Image, error) { return refetch(ctx, r) })}
 	defer src.close()
 	img, err := image.Load(ctx, src, r.Descriptor)
@@ -104,8 +104,10 @@ func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, refet
 		}
 	}
 	img.Source.Tar = src.Tar
-	_, err = s.add(ctx, img, AddOptions{Repair: needs})
-	return err
+	if _, err := s.add(ctx, img, AddOptions{Repair: needs}); err != nil {
+		return err
+	}
+	return s.mendParses(ctx, img, slices.DeleteFunc(slices.Clone(badParses), func(l image.Layer) bool { return !slices.Contains(needs, l.Digest) }))
 }
 
 // whole reports whether all of a layer's objects are there. Damaged ones are gone by now.

@@ -49,7 +49,9 @@ func (s *Store) Load(ctx context.Context, r Record) (*image.Image, error) {
 }
 
 // Source is the store as the source of an image.
-func (s *Store) Source() image.Source { return image.Source{BlobSource: s, Tar: s.Tar, Tree: s.Tree} }
+func (s *Store) Source() image.Source {
+	return image.Source{BlobSource: s, Tar: s.Tar, Parse: s.Parse, Tree: s.Tree}
+}
 
 // BlobPath is where a blob is, if the store has it. The digest must be valid.
 func (s *Store) BlobPath(d digest.Digest) string { return s.Path(image.BlobName(d)) }

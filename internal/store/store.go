@@ -37,14 +37,17 @@ const FormatVersion = 1
 const (
 	versionFile  = storepath.Version
 	blobsDir     = storepath.Blobs + "/sha256"
+	parsesDir    = storepath.Parses + "/sha256"
 	poolDir      = storepath.Pool
 	workDir      = storepath.Work
 	tempDir      = workDir + "/tmp"
 	downloadsDir = workDir + "/downloads"
 	payloadsDir  = workDir + "/payloads"
-	damagedDir   = workDir + "/damaged"
-	keysFile     = workDir + "/locks"
-	ballastFile  = workDir + "/ballast"
+	// MirrorCache holds the blobs that a mirror has ready.
+	MirrorCache = workDir + "/mirror"
+	damagedDir  = workDir + "/damaged"
+	keysFile    = workDir + "/locks"
+	ballastFile = workDir + "/ballast"
 )
 
 // ErrNoStore says that a directory holds no store.

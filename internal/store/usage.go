@@ -18,8 +18,9 @@ import (
 // views and VMs.
 type Usage struct {
 	Blobs     int64 // manifests, configs, compressed layers and loose blobs
+	Parses    int64
 	Pool      int64 // objects
-	Temporary int64 // unfinished downloads and staging
+	Temporary int64 // unfinished downloads, staging and a mirror's cache
 	Images    []ImageUsage
 }
 
@@ -51,8 +52,8 @@ func (s *Store) Usage(ctx context.Context) (Usage, error) {
 		return Usage{}, err
 	}
 	u := Usage{
-		Blobs: treeUsage(s.Path(blobsDir)), Pool: treeUsage(s.pool.ObjectsDir()),
-		Temporary: treeUsage(s.Path(tempDir)) + treeUsage(s.Path(downloadsDir)) + treeUsage(s.Path(payloadsDir)),
+		Blobs: treeUsage(s.Path(blobsDir)), Parses: treeUsage(s.Path(parsesDir)), Pool: treeUsage(s.pool.ObjectsDir()),
+		Temporary: treeUsage(s.Path(tempDir)) + treeUsage(s.Path(downloadsDir)) + treeUsage(s.Path(payloadsDir)) + treeUsage(s.Path(MirrorCache)),
 	}
 	blobs, streams, sizes := owners[digest.Digest]{}, owners[pool.Stream]{}, map[digest.Digest]int64{}
 	for i, r := range records {
@@ -88,6 +89,7 @@ func (s *Store) Usage(ctx context.Context) (Usage, error) {
 	}
 	for d, owner := range blobs {
 		u.charge(owner, s.BlobPath(d))
+		u.charge(owner, s.parsePath(d))
 	}
 	for d, owner := range objects {
 		u.charge(owner, s.pool.ObjectPath(d))

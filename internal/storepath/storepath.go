@@ -7,6 +7,7 @@ const (
 	Version  = "sheaf.json"
 	Settings = "sheaf.toml"
 	Blobs    = "blobs"
+	Parses   = "parses"
 	Pool     = "composefs"
 	// Work holds nothing that an image needs.
 	Work = ".sheaf"

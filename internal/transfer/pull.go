@@ -9,6 +9,7 @@ package transfer
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
@@ -23,7 +24,11 @@ type PullOptions struct {
 	Gate trust.Gate
 	// RefreshSignatures looks for new signatures even of an image that is held.
 	RefreshSignatures bool
-	// LayersOnly rules out deltas and partial layers.
+	// Exact sees to it that the store can give every compressed layer back, by
+	// fetching its parse or else the layer itself.
+	Exact bool
+	// LayersOnly rules out deltas and partial layers. With Add.KeepBlobs it also
+	// fetches the compressed form of layers that the pool has.
 	LayersOnly bool
 	// SkipSpaceCheck starts even if the estimate does not fit on the disk.
 	SkipSpaceCheck bool
@@ -41,6 +46,9 @@ type Pulled struct {
 	Verified bool `json:"verified"`
 	DryRun   bool `json:"dry_run"`
 	Plan
+	// ExactBytes is the part of Download that is parses, and the compressed form
+	// of layers that the route did not bring.
+	ExactBytes int64 `json:"exact_bytes"`
 	// Received counts all that came over the network, waste and headers too.
 	Received int64 `json:"received_bytes"`
 	// Abandoned are the routes that were tried first and failed.
@@ -70,12 +78,25 @@ func Pull(ctx context.Context, s *store.Store, img *image.Image, remote *registr
 		}
 		defer lock.Unlock()
 	}
+	exact := planExactness(ctx, s, img, remote, &opts)
 	p, err := newPlanner(ctx, s, passed, remote, opts)
 	if err != nil {
 		return result, err
 	}
-	result.Changed = p.changes()
+	result.Changed = p.changes() || len(exact.lacking()) > 0
 	err = p.run(ctx, &result)
 	result.Stored = p.stored
-	return result, err
+	if err != nil {
+		return result, err
+	}
+	result.ExactBytes = exact.cost(result.Route)
+	result.Download += result.ExactBytes
+	result.Saved = max(result.LayerBytes-result.Download, 0)
+	if opts.DryRun {
+		return result, nil
+	}
+	if err := exact.complete(ctx); err != nil {
+		return result, fmt.Errorf("the image is stored, but not all of its compressed layers: %w", err)
+	}
+	return result, nil
 }
