@@ -51,6 +51,7 @@ not made again.`,
 	_ = cmd.MarkFlagRequired("from")
 	flags.Var(choice(&format, delta.FormatDense, delta.FormatOCIDelta, both), "format", "the kind of delta: dense, oci-delta or both")
 	flags.Var(&memory, "max-apply-memory", "make dense deltas that apply within this much memory, such as 64MB")
+	flags.BoolVar(&opts.Parses, "parses", true, "also attach the layers' parses, which mirrors and pull --exact need")
 	platformFlag(cmd, &opts.Platform)
 	flags.Lookup("platform").Usage = "publish for this platform only (default every one)"
 	loginFlags(cmd, &opts.OpenOptions)
@@ -72,4 +73,7 @@ func printPublished(w io.Writer, result engine.Published) {
 		return
 	}
 	table(w, rows)
+	for _, p := range result.Parses {
+		fmt.Fprintf(w, "Parses of %s: %s for %s, %d made now\n", image.Short(p.Target), progress.Bytes(p.Size), progress.Count(p.Layers, "layer"), p.Made)
+	}
 }

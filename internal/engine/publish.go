@@ -17,13 +17,16 @@ type PublishOptions struct {
 	From []image.Ref
 	// Formats are names of delta formats.
 	Formats []string
+	// Parses attaches the image's parses too.
+	Parses bool
 	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
 	MaxApplyMemory int64
 }
 
 // Published lists the deltas that are attached to an image.
 type Published struct {
-	Deltas []transfer.Published `json:"deltas"`
+	Deltas []transfer.Published       `json:"deltas"`
+	Parses []transfer.PublishedParses `json:"parses"`
 }
 
 // PublishDeltas attaches deltas to an image in its registry.
@@ -44,10 +47,14 @@ func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts Publi
 		publish.Held = st
 	}
 	deltas, err := transfer.Publish(ctx, r.Client, target.String(), publish)
+	parses := []transfer.PublishedParses{}
+	if err == nil && opts.Parses {
+		parses, err = transfer.PublishParses(ctx, r.Client, target.String(), deltas, publish.Held, r.Scratch)
+	}
 	if err != nil {
 		return Published{}, fmt.Errorf("publish deltas to %s: %w", target, err)
 	}
-	return Published{deltas}, nil
+	return Published{deltas, parses}, nil
 }
 
 // openOld opens an image to make a delta from. No policy applies, since nothing

@@ -69,6 +69,12 @@ func ParseManifest(raw []byte) (v1.Manifest, error) {
 	return m, nil
 }
 
+// IsImageManifest reports whether raw is the manifest of an image, and not of an artifact.
+func IsImageManifest(raw []byte) bool {
+	_, err := parseImageManifest(raw)
+	return err == nil
+}
+
 func parseImageManifest(raw []byte) (v1.Manifest, error) {
 	m, err := ParseManifest(raw)
 	if err != nil {

@@ -126,3 +126,15 @@ func (w taskWriter) Write(p []byte) (int, error) {
 	w.task.Add(int64(n))
 	return n, err
 }
+
+// WithoutTasks returns a context that reports only messages, as a server's log wants.
+func WithoutTasks(ctx context.Context) context.Context {
+	if r, ok := ctx.Value(contextKey{}).(Reporter); ok {
+		return With(ctx, messagesOnly{r})
+	}
+	return ctx
+}
+
+type messagesOnly struct{ Reporter }
+
+func (messagesOnly) Start(string, int64) Task { return silentTask{} }

@@ -3,6 +3,8 @@ package resolve
 import (
 	"context"
 
+	"go.podman.io/image/v5/docker/reference"
+
 	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/transfer"
@@ -32,4 +34,9 @@ func (r *Resolver) Admit(ctx context.Context, o *Opened) (admitted.Image, error)
 		o.admitted, err = transfer.Admit(ctx, o.Image, o.Remote, gate)
 	}
 	return o.admitted, err
+}
+
+// RegistryGate is Gate for an image that has a name in a registry.
+func (r *Resolver) RegistryGate(name reference.Named) (trust.Gate, error) {
+	return r.Gate(&Opened{origins: []trust.Origin{trust.RegistryOrigin(name)}})
 }

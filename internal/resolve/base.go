@@ -53,7 +53,7 @@ func (r *Resolver) OpenBase(ctx context.Context, d *delta.Delta, where BaseOptio
 	case FromDirectory:
 		base, err = delta.DirectoryBase(where.Location)
 	case FromOSTreeRepo:
-		base, err = r.openOSTreeBase(ctx, where.Location, d.SourceID)
+		base, err = r.openOSTreeBase(ctx, where.Location, d.Manifest)
 	case FromContainerStorage:
 		if d.SourceID == "" {
 			return base, fmt.Errorf("the delta does not state the ID of its old image, which so %w", delta.ErrNoOldImage)

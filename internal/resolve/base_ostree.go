@@ -3,8 +3,6 @@ package resolve
 import (
 	"context"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/disk"
@@ -19,7 +17,7 @@ type ostreeFiles struct {
 	open func(path string) (*repo.Random, error)
 }
 
-func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, id digest.Digest) (base delta.Base, err error) {
+func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, d *delta.Manifest) (base delta.Base, err error) {
 	source, err := OSTreeRepo(dir, r.Scratch)
 	if err != nil {
 		return base, err
@@ -29,7 +27,7 @@ func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, id digest.Dig
 		return base, err
 	}
 	var files bootc.Files
-	commit, err := bootc.FindImage(source, id)
+	commit, err := bootc.FindImage(source, d.SourceID, d.Source)
 	if err == nil {
 		files, err = bootc.ListFiles(ctx, source, commit.Root)
 	}

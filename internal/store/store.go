@@ -222,6 +222,15 @@ func (s *Store) LockKeys(ctx context.Context, what string, keys ...string) (*dis
 	})
 }
 
+// Reopen opens the store once more, with a lock of its own. It works after Close too.
+func (s *Store) Reopen(ctx context.Context) (*Store, error) {
+	again, err := Open(ctx, s.dir, Options{})
+	if err == nil {
+		again.scratch = s.scratch
+	}
+	return again, err
+}
+
 // Close releases the lock.
 func (s *Store) Close() error {
 	s.lock.Unlock()

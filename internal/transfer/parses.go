@@ -3,6 +3,8 @@ package transfer
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"slices"
@@ -16,6 +18,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/store"
 )
 
 // ParsesType is the artifact type of the referrer that lists an image's parses.
@@ -90,6 +93,42 @@ type PublishedParses struct {
 	Made     int   `json:"made"`
 	Size     int64 `json:"size"`
 	Uploaded int64 `json:"uploaded_bytes"`
+}
+
+// PublishParses attaches its parses to each image that deltas have been published
+// for, in the repository of ref. held, if not nil, spares downloading and parsing
+// the layers that it has.
+func PublishParses(ctx context.Context, client *registry.Client, ref string, deltas []Published, held *store.Store, scratch image.Scratch) ([]PublishedParses, error) {
+	repo, name, err := client.Destination(ref)
+	if err != nil {
+		return nil, err
+	}
+	sources := map[digest.Digest][]digest.Digest{}
+	for _, d := range deltas {
+		sources[d.Target] = append(sources[d.Target], d.Source)
+	}
+	results := []PublishedParses{}
+	for _, target := range slices.Sorted(maps.Keys(sources)) {
+		manifest, err := repo.Manifest(ctx, string(target))
+		if err != nil {
+			return results, err
+		}
+		remote := repo.Remote(name, manifest)
+		img, err := image.Load(ctx, image.FirstOf{image.Blobs{target: manifest.Raw}, remote}, manifest.Descriptor)
+		if err != nil {
+			return results, err
+		}
+		if held != nil {
+			img.Source = held.Source()
+			img.Source.BlobSource = image.FirstOf{held, remote}
+		}
+		result, err := publishParses(ctx, repo, remote, img, sources[target], scratch)
+		if err := errors.Join(err, img.Close()); err != nil {
+			return results, fmt.Errorf("parses of %s: %w", image.Short(target), err)
+		}
+		results = append(results, result)
+	}
+	return results, nil
 }
 
 // publishParses attaches the parses of img, which lies in remote. It parses no

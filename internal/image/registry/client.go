@@ -149,9 +149,10 @@ func (r *Repository) prepare(domain string, insecure bool, stall time.Duration) 
 	if err != nil {
 		return fmt.Errorf("load certificates for %s: %w", domain, err)
 	}
+	r.transport = transport
 	r.http = &auth.Client{
 		Client:     &http.Client{Transport: &challenger{repo: r, next: transport}},
-		Header:     http.Header{"User-Agent": {"sheaf"}},
+		Header:     http.Header{"User-Agent": {UserAgent}},
 		Cache:      auth.NewCache(),
 		ClientID:   "sheaf",
 		Credential: r.credential,

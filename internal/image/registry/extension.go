@@ -45,22 +45,14 @@ func newExtensionEntry(subject digest.Digest, s signature.Signature) extensionEn
 	return extensionEntry{extensionVersion, fmt.Sprintf("%s@%.32s", subject, digest.FromBytes(s.Payload).Encoded()), extensionType, s.Payload}
 }
 
-// ExtensionSignatures returns the OpenPGP signatures of subject as the extension
-// API lists them, wherever they were found. podman looks in no lookaside for a
-// registry that has this API, so one that stands in for another must serve all.
-func (r *Remote) ExtensionSignatures(ctx context.Context, subject digest.Digest) ([]byte, error) {
-	artifacts, err := r.SignaturesOf(ctx, subject)
-	signatures, _ := signature.Read(artifacts...)
+// ExtensionList returns OpenPGP signatures of subject as the extension API lists them.
+func ExtensionList(subject digest.Digest, signatures []signature.Signature) []byte {
 	list := extensionList{[]extensionEntry{}}
 	for _, s := range signatures {
-		if s.Format() == signature.OpenPGP && s.Subject() == subject {
-			list.Signatures = append(list.Signatures, newExtensionEntry(subject, s))
-		}
+		list.Signatures = append(list.Signatures, newExtensionEntry(subject, s))
 	}
-	if err != nil && len(list.Signatures) == 0 {
-		return nil, err
-	}
-	return json.Marshal(list)
+	raw, _ := json.Marshal(list) // These types always marshal.
+	return raw
 }
 
 // ownAddress is a path on the registry's host, which must have answered before.

@@ -97,7 +97,7 @@ func (r *Repository) Open(ctx context.Context, name reference.Named) (*Remote, e
 	if err != nil {
 		return nil, r.explainMissing(ctx, name, err)
 	}
-	return &Remote{Name: name, Root: root, repos: []*Repository{r}}, nil
+	return r.Remote(name, root), nil
 }
 
 // poll takes a manifest from held, if the registry says that it is that one.

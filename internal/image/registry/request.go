@@ -22,14 +22,15 @@ import (
 
 // A Repository is one repository on one host. It is safe for concurrent use.
 type Repository struct {
-	client   *Client
-	name     reference.Named // nil while only a login to the host is tried
-	host     string
-	upstream string
-	scopes   []string
-	insecure bool
-	patient  bool
-	http     *auth.Client
+	client    *Client
+	name      reference.Named // nil while only a login to the host is tried
+	host      string
+	upstream  string
+	scopes    []string
+	insecure  bool
+	patient   bool
+	http      *auth.Client
+	transport *http.Transport
 
 	logins  func() ([]login, error)
 	session atomic.Pointer[session]

@@ -163,7 +163,8 @@ func TestOpenPGPSignaturesGoWherePodmanLooks(t *testing.T) {
 	if len(found) != 1 || found[0].Descriptor.Digest != artifacts[0].Descriptor.Digest {
 		t.Errorf("%d artifacts came back", len(found))
 	}
-	list, err := openRemote(t, name).ExtensionSignatures(t.Context(), own.Digest)
+	signatures, err := signature.Read(found...)
+	list := registry.ExtensionList(own.Digest, signatures)
 	if err != nil || !bytes.Contains(list, testkit.JSON(ours)) || !bytes.Contains(list, []byte(`"schemaVersion":2`)) {
 		t.Errorf("the extension API would list %s, %v", list, err)
 	}

@@ -84,10 +84,12 @@ func Metadata(img *image.Image) object.Metadata {
 	return m
 }
 
-// FindImage returns the commit of the image that has a given config digest. It
-// goes by the manifest in the commit, since bootc may have rewritten the config's
-// JSON. Every ref counts, so a deployment is found after its image ref has moved on.
-func FindImage(r *repo.Repo, id digest.Digest) (object.Commit, error) {
+// FindImage returns the commit of the image that has a given config digest, or a
+// given manifest digest. It goes by the manifest in the commit, since bootc may
+// have rewritten the config's JSON. skopeo converts a manifest in Docker's format,
+// and then only the recorded digest is still the registry's. Every ref counts, so
+// a deployment is found after its image ref has moved on.
+func FindImage(r *repo.Repo, id, manifestDigest digest.Digest) (object.Commit, error) {
 	refs, err := r.RefNames()
 	if err != nil {
 		return object.Commit{}, err
@@ -100,7 +102,9 @@ func FindImage(r *repo.Repo, id digest.Digest) (object.Commit, error) {
 			failure = fmt.Errorf("%w, unless it is %s: %w", missing, ref, err)
 			continue
 		}
-		if id != "" && ManifestOf(commit).Config.Digest == id && !r.IsPartial(sum) {
+		hasID := id != "" && ManifestOf(commit).Config.Digest == id
+		hasDigest := manifestDigest != "" && commit.Metadata.Text(KeyManifestDigest) == string(manifestDigest)
+		if (hasID || hasDigest) && !r.IsPartial(sum) {
 			return commit, nil
 		}
 	}

@@ -130,7 +130,7 @@ func TestCommitHasBootcsLayout(t *testing.T) {
 	if got := c.ContentChecksum().String(); got != "4a721b52070b043f0d6e813e8df640a3bdf555e9a3121889508cd28b7cc574d5" {
 		t.Errorf("the tree is %s", got)
 	}
-	if found, err := bootc.FindImage(f.repo(), img.ID()); err != nil || found.Root != c.Root {
+	if found, err := bootc.FindImage(f.repo(), img.ID(), ""); err != nil || found.Root != c.Root {
 		t.Errorf("by its config digest: %v", err)
 	}
 	other := f.load(debian("2"))

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 
@@ -23,15 +22,7 @@ import (
 // OpenImage opens an image by name, ID, ID prefix or NAME@DIGEST. Its layers are
 // replayed from their files, which the pool can reflink. The caller closes it.
 func OpenImage(ctx context.Context, loc Location, name string) (*image.Image, error) {
-	opts, err := options(loc)
-	if err != nil {
-		return nil, err
-	}
-	// The library would make a store where there is none.
-	if _, err := os.Stat(opts.GraphRoot + "/storage.lock"); errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s is not a containers-storage", opts.GraphRoot)
-	}
-	s, err := open(ctx, loc)
+	s, err := openExisting(ctx, loc)
 	if err != nil {
 		return nil, err
 	}

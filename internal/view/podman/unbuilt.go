@@ -4,6 +4,7 @@ package podman
 
 import (
 	"context"
+	"io"
 
 	"github.com/opencontainers/go-digest"
 
@@ -32,3 +33,8 @@ func Import(context.Context, Location, *image.Image, []string, image.Scratch) er
 
 // NewView fails with ErrNotBuilt.
 func NewView(string, image.Scratch) (view.View, error) { return nil, ErrNotBuilt }
+
+// OpenLayer fails with ErrNotBuilt.
+func OpenLayer(context.Context, Location, image.Layer) (io.ReadCloser, error) {
+	return nil, ErrNotBuilt
+}
