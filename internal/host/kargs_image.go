@@ -1,6 +1,7 @@
 package host
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -82,6 +83,10 @@ func readKargs(files *tree.Tree, arch string, decode func([]byte, *kargsFile) er
 		raw, err := files.ReadFile(name, maxKargsFile)
 		if err == nil {
 			err = decode(raw, &file)
+		}
+		if err == nil && slices.Contains(file.Kargs, karg{}) { // the decoder makes that of a table
+			line := 1 + bytes.Count(raw[:max(bytes.Index(raw, []byte("kargs]")), 0)], []byte("\n"))
+			err = &text.TOMLError{Line: line, Key: "kargs", Cause: "this is a table, and must be a list, as in kargs = [\"quiet\"]"}
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%q: %w", name, err)

@@ -19,7 +19,7 @@ import (
 // storeNames is what a store that was never installed on may have in its root.
 var storeNames = []string{
 	storepath.Work, storepath.Blobs, storepath.Pool, storepath.Podman, storepath.Disks, "index.json", "oci-layout",
-	storepath.OSTree, storepath.Version, stateDir,
+	storepath.OSTree, storepath.Parses, storepath.Version, stateDir,
 }
 
 // Why a host cannot be installed on a directory.
