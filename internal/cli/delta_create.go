@@ -10,14 +10,12 @@ import (
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/settings"
 )
 
 func init() { registerUnder("delta", newDeltaCreateCommand) }
 
 func newDeltaCreateCommand(a *app) *cobra.Command {
 	var opts engine.CreateDeltaOptions
-	var memory settings.Size
 	var statistics bool
 	cmd := &cobra.Command{
 		Use: "create OLD NEW OUT", Args: arguments,
@@ -29,7 +27,10 @@ The signatures that NEW has are embedded.`,
 		Example: `  sheaf delta create old.oci-archive new.oci-archive update.delta
   sheaf delta create --dense -s os:1 os:2 /mnt/usb/update.delta`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			if opts.MaxApplyMemory = int64(memory); memory != 0 && !opts.Dense {
+			if opts.DenseOptions.Version != 0 && !opts.Dense {
+				return usagef("--dense-version needs --dense")
+			}
+			if opts.DenseOptions.MaxApplyMemory != 0 && !opts.Dense {
 				return usagef("--max-apply-memory needs --dense: other deltas apply in little memory anyway")
 			}
 			if err := a.claimStdout(args[2]); err != nil {
@@ -49,7 +50,7 @@ The signatures that NEW has are embedded.`,
 	flags := cmd.Flags()
 	flags.BoolVar(&opts.Exact, "exact", false, "embed the layers' parses, so that apply, push and save give the original digest")
 	flags.BoolVar(&opts.Dense, "dense", false, "see inside compressed files: far smaller, but only sheaf applies it")
-	flags.Var(&memory, "max-apply-memory", "make a dense delta that applies within this much memory, such as 64MB")
+	denseFlags(cmd, &opts.DenseOptions)
 	flags.StringArrayVar(&opts.Signatures, "signature", nil, "embed the signatures in this `ARTIFACT`, an archive or layout; may be repeated")
 	flags.BoolVarP(&statistics, "statistics", "s", false, "print the layers' counts and sizes")
 	openFlags(cmd, &opts.OpenOptions)

@@ -41,8 +41,14 @@ file. The old image is not needed.`,
 }
 
 func printDelta(w io.Writer, s delta.Summary) {
-	table(w, [][]string{
-		{"Format:", s.Format},
+	head := [][]string{{"Format:", s.Format}}
+	if s.Version > 0 {
+		head = append(head, []string{"Version:", fmt.Sprint(s.Version)})
+	}
+	if s.Work > 0 {
+		head = append(head, []string{"Work:", fmt.Sprintf("about %.1f s of CPU time on a server", s.Work)})
+	}
+	table(w, append(head, [][]string{
 		{"Source:", cmp.Or(string(s.Source), "not stated")},
 		{"Source ID:", cmp.Or(string(s.SourceID), "not stated")},
 		{"Target:", string(s.Target)},
@@ -50,7 +56,7 @@ func printDelta(w io.Writer, s delta.Summary) {
 		{"Signatures:", fmt.Sprint(s.Signatures)},
 		{"Size:", fmt.Sprintf("%s, for %s of changed layers in an image of %s",
 			progress.Bytes(s.Size), progress.Bytes(s.ChangedSize), progress.Bytes(s.ImageSize))},
-	})
+	}...))
 	rows := [][]string{{}, {"LAYER", "FATE", "SIZE", "IN DELTA", "SAVED"}}
 	for _, l := range s.Layers {
 		rows = append(rows, []string{image.Short(l.DiffID), string(l.Fate), progress.Bytes(l.Size), progress.Bytes(l.DeltaSize), percentOf(l.Size-l.DeltaSize, l.Size)})
@@ -70,7 +76,7 @@ func printDelta(w io.Writer, s delta.Summary) {
 func printCosts(w io.Writer, costs *delta.Costs, total int64) {
 	const dearestFiles, dearestKinds = 25, 3
 	if costs.ApplyMemory > 0 {
-		fmt.Fprintf(w, "\nMemory to apply: %s\n", progress.Bytes(costs.ApplyMemory))
+		fmt.Fprintf(w, "\nMemory to apply: %s\nWith temporary files: %s\n", progress.Bytes(costs.ApplyMemory), progress.Bytes(min(costs.LeastMemory, costs.ApplyMemory)))
 	}
 	rows := [][]string{{}, {"KIND", "COST", "SHARE"}}
 	for _, k := range costs.Kinds {

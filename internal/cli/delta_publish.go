@@ -11,7 +11,6 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/settings"
 )
 
 func init() { registerUnder("delta", newDeltaPublishCommand) }
@@ -21,23 +20,24 @@ func newDeltaPublishCommand(a *app) *cobra.Command {
 	var opts engine.PublishOptions
 	var from []string
 	var format string
-	var memory settings.Size
 	cmd := &cobra.Command{
 		Use: "publish NEW --from OLD...", Args: cobra.MinimumNArgs(1),
 		Short: "Attach deltas to an image in its registry",
 		Long: `Make the delta from each OLD to NEW, and attach it to NEW in its registry, where
 a plain pull finds it. An OLD that is not in the store is read from a registry.
-Each platform of an index gets its deltas. Deltas that are there already are
-not made again.`,
+Each platform of an index gets its deltas. Deltas that are there already, made
+with the same options, are not made again.`,
 		Example: `  sheaf delta publish quay.io/example/os:42 --from quay.io/example/os:41 quay.io/example/os:40
   sheaf delta publish quay.io/example/os:42 --from previous.oci-archive --format both`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
 			if opts.Formats = []string{format}; format == both {
 				opts.Formats = []string{delta.FormatDense, delta.FormatOCIDelta}
 			}
-			opts.MaxApplyMemory = int64(memory)
 			for _, text := range append(from, args[1:]...) {
 				opts.From = append(opts.From, image.ParseRef(text))
+			}
+			if opts.Dense.Version != 0 && format == delta.FormatOCIDelta {
+				return usagef("--dense-version needs the dense format")
 			}
 			result, err := e.PublishDeltas(ctx, image.ParseRef(args[0]), opts)
 			if err != nil {
@@ -50,8 +50,8 @@ not made again.`,
 	flags.StringArrayVar(&from, "from", nil, "make a delta from this `IMAGE`; more may follow")
 	_ = cmd.MarkFlagRequired("from")
 	flags.Var(choice(&format, delta.FormatDense, delta.FormatOCIDelta, both), "format", "the kind of delta: dense, oci-delta or both")
-	flags.Var(&memory, "max-apply-memory", "make dense deltas that apply within this much memory, such as 64MB")
 	flags.BoolVar(&opts.Parses, "parses", true, "also attach the layers' parses, which mirrors and pull --exact need")
+	denseFlags(cmd, &opts.Dense)
 	platformFlag(cmd, &opts.Platform)
 	flags.Lookup("platform").Usage = "publish for this platform only (default every one)"
 	loginFlags(cmd, &opts.OpenOptions)

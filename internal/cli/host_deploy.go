@@ -49,6 +49,7 @@ digest is used as it is; any other is pulled, with the images that it binds.`,
 		}),
 	}
 	updateFlags(cmd, &opts)
+	preferFlag(cmd, a)
 	return cmd
 }
 
@@ -68,6 +69,7 @@ is passed over. sheaf-upgrade.timer runs this with --apply.`,
 	}
 	updateFlags(cmd, &opts)
 	cmd.Flags().BoolVar(&opts.Force, "force", false, "stage the image even if the host went back from it")
+	preferFlag(cmd, a)
 	return cmd
 }
 

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"runtime/debug"
@@ -32,3 +33,19 @@ func (log libraryLog) Write(p []byte) (int, error) {
 // collectEarly is for a command whose heap is mostly buffers. Collecting then
 // costs little, and a small device need not find room for twice what is in use.
 func collectEarly() { debug.SetGCPercent(25) }
+
+// heapLimiter returns the function through which a job with large buffers keeps
+// the heap within a size, until it passes 0. The limit is soft: no allocation
+// fails for it. Meanwhile collecting early would only cost time.
+func heapLimiter() func(bytes int64) {
+	usualLimit, usualPercent, limited := debug.SetMemoryLimit(-1), 0, false
+	return func(bytes int64) {
+		if bytes > 0 && !limited {
+			usualPercent = debug.SetGCPercent(100)
+		} else if bytes == 0 && limited {
+			debug.SetGCPercent(usualPercent)
+		}
+		limited = bytes > 0
+		debug.SetMemoryLimit(min(cmp.Or(bytes, usualLimit), usualLimit))
+	}
+}

@@ -71,6 +71,7 @@ func (a *app) newRoot() *cobra.Command {
 	flags.StringVar(&a.engine.StoreDir, "store", "", "the store's `DIR` (default $SHEAF_STORE, /var/lib/sheaf or ~/.local/share/sheaf)")
 	flags.StringVar(&a.engine.BootDir, "boot", "", "the `DIR` with the boot entries, if not boot/ in the store")
 	flags.Uint16VarP(&a.engine.Jobs, "jobs", "j", 0, "use at most `N` workers (default one for each core)")
+	flags.Var(&a.engine.MaxMemory, "max-memory", "apply deltas within this much memory, such as 96MB (default what is free)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "show no progress and no messages, only errors")
 	flags.BoolVar(&a.debug, "debug", false, "the same as --log-level debug")
@@ -120,6 +121,7 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 	return func(cmd *cobra.Command, args []string) error {
 		a.reporter = a.newReporter()
 		defer a.reporter.Close()
+		a.engine.LimitHeap = heapLimiter()
 		e, err := engine.New(a.engine)
 		if err != nil {
 			return err

@@ -31,6 +31,11 @@ func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*i
 	if !d.HasDiffs() {
 		return img, nil
 	}
+	if least := d.Demand().Memory; least > 0 {
+		if err := scratch.Memory.Check(least); err != nil {
+			return nil, err
+		}
+	}
 	if r.old.base, err = base.files(ctx, scratch); err != nil {
 		return nil, err
 	}
@@ -42,7 +47,7 @@ func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*i
 			return nil, nil
 		}
 		decoder, err = d.Format.Codec.NewDecoder(ctx, codec.DecodeJob{
-			Files: files, DiffIDs: c.diffs, Jobs: scratch.Workers(), TempDir: cmp.Or(scratch.Dir, "."), Reserve: scratch.Reserve,
+			Files: files, DiffIDs: c.diffs, Jobs: scratch.Workers(), TempDir: cmp.Or(scratch.Dir, "."), Reserve: scratch.Reserve, Memory: scratch.Memory,
 			Payloads: func(ctx context.Context, id digest.Digest) (*io.SectionReader, error) {
 				if !slices.Contains(c.diffs, id) {
 					return nil, fmt.Errorf("the delta is damaged: it has no payload for %s", image.Short(id))

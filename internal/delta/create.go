@@ -28,15 +28,22 @@ type CreateOptions struct {
 	Exact bool
 	// Signatures are embedded after the new image's own attachments.
 	Signatures []image.Artifact
+	Dense      DenseOptions
+	Scratch    image.Scratch
+}
+
+// DenseOptions say how to make a dense delta. Other formats ignore them.
+type DenseOptions struct {
+	// Version is that of the payloads; the latest if 0.
+	Version codec.Version
 	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
 	MaxApplyMemory int64
-	Scratch        image.Scratch
 }
 
 // Create makes the delta from old to target, in scratch space. Write or push it
 // while both images are open, then close it. Equal images give equal bytes.
 func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (*Delta, error) {
-	format, err := FormatNamed(cmp.Or(opts.Format, FormatOCIDelta))
+	format, err := opts.format()
 	if err != nil {
 		return nil, err
 	}
@@ -69,6 +76,7 @@ type builder struct {
 	small   image.Blobs
 	made    image.Bodies
 	opaque  int64
+	demand  codec.Demand
 	closers []io.Closer
 }
 
@@ -119,6 +127,9 @@ func (b *builder) annotations() map[string]string {
 		text, _ := json.Marshal(list) // strings always marshal
 		annotations[key] = string(text)
 	}
+	if b.format.Name == FormatDense {
+		declare(annotations, b.demand, b.opts.Dense.MaxApplyMemory)
+	}
 	return annotations
 }
 
@@ -130,7 +141,8 @@ func (b *builder) reuses(l image.Layer) bool {
 // their payloads.
 func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []codec.Layer) ([]v1.Descriptor, error) {
 	scratch := b.opts.Scratch
-	job.Layers, job.Jobs, job.TempDir, job.MaxApplyMemory = layers, scratch.Workers(), cmp.Or(scratch.Dir, "."), b.opts.MaxApplyMemory
+	job.Layers, job.Jobs, job.TempDir, job.MaxApplyMemory = layers, scratch.Workers(), cmp.Or(scratch.Dir, "."), b.opts.Dense.MaxApplyMemory
+	job.Memory = scratch.Memory
 	files, digesters := make([]*disk.File, len(layers)), make([]digest.Digester, len(layers))
 	for i := range layers {
 		f, err := scratch.File()
@@ -153,6 +165,8 @@ func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []code
 		}
 	}
 	b.opaque += report.Opaque
+	b.demand.Memory, b.demand.SerialWork = max(b.demand.Memory, report.Demand.Memory), max(b.demand.SerialWork, report.Demand.SerialWork)
+	b.demand.Work += report.Demand.Work
 	payloads := make([]v1.Descriptor, len(layers))
 	for i, f := range files {
 		size, err := f.Seek(0, io.SeekCurrent)

@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -17,7 +18,9 @@ const (
 
 // A Format is a kind of delta: the common envelope around one codec's payloads.
 type Format struct {
-	Name         string
+	Name string
+	// Version is that of a dense delta's payloads, and 0 for other formats.
+	Version      codec.Version
 	ArtifactType string
 	MediaType    string // of the payloads
 	Codec        codec.Codec
@@ -31,22 +34,33 @@ var formats = []Format{{
 	ArtifactType: "application/vnd.io.github.containers.oci-delta.v1",
 	MediaType:    tardiff.MediaType,
 	Codec:        tardiff.Codec{},
-}, {
-	Name: FormatDense,
-	// A type of its own, since oci-delta would take a payload of unknown type for a whole layer.
-	ArtifactType: "application/vnd.sheaf.delta.v1",
-	MediaType:    "application/vnd.sheaf.delta.dense.v1",
-	Codec:        dense.Codec{Version: 1},
-	Linked:       true,
-}}
+}, denseFormat(1), denseFormat(2)}
 
-// FormatNamed returns the format with a name.
-func FormatNamed(name string) (Format, error) {
-	i := slices.IndexFunc(formats, func(f Format) bool { return f.Name == name })
-	if i < 0 {
-		return Format{}, fmt.Errorf("there is no delta format %q", name)
+// denseFormat gives each version types of its own. oci-delta would take a payload
+// of unknown type for a whole layer, and an older sheaf must pass over a newer
+// version without downloading it.
+func denseFormat(version codec.Version) Format {
+	return Format{
+		Name: FormatDense, Version: version, Codec: dense.Codec{Version: version}, Linked: true,
+		ArtifactType: fmt.Sprintf("application/vnd.sheaf.delta.v%d", version),
+		MediaType:    fmt.Sprintf("application/vnd.sheaf.delta.dense.v%d", version),
 	}
-	return formats[i], nil
+}
+
+// format returns the format that the options ask for.
+func (o CreateOptions) format() (Format, error) {
+	name, version := cmp.Or(o.Format, FormatOCIDelta), codec.Version(0)
+	if name == FormatDense {
+		version = cmp.Or(o.Dense.Version, dense.LatestVersion)
+	}
+	i := slices.IndexFunc(formats, func(f Format) bool { return f.Name == name && f.Version == version })
+	switch {
+	case i >= 0:
+		return formats[i], nil
+	case name == FormatDense:
+		return Format{}, fmt.Errorf("the dense format has no version %d", version)
+	}
+	return Format{}, fmt.Errorf("there is no delta format %q", name)
 }
 
 // FormatOf returns the format with an artifact type, if it is that of a delta.

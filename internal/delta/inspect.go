@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -25,7 +26,11 @@ const (
 
 // A Summary describes a delta.
 type Summary struct {
-	Format   string        `json:"format"`
+	Format string `json:"format"`
+	// Version is that of a dense delta, and Work the seconds of CPU time that it
+	// declares for the reference machine.
+	Version  codec.Version `json:"dense_version,omitempty"`
+	Work     float64       `json:"work_seconds,omitempty"`
 	Digest   digest.Digest `json:"digest"`
 	Size     int64         `json:"size"`
 	Source   digest.Digest `json:"source"`
@@ -55,7 +60,9 @@ type Part struct {
 
 // Costs say where the bytes of the payloads went, the dearest first.
 type Costs struct {
-	ApplyMemory int64      `json:"apply_memory,omitempty"`
+	ApplyMemory int64 `json:"apply_memory,omitempty"`
+	// LeastMemory is what will do if the rest goes to temporary files.
+	LeastMemory int64      `json:"least_memory,omitempty"`
 	Kinds       []KindCost `json:"kinds"`
 	Files       []FileCost `json:"files"`
 }
@@ -83,6 +90,7 @@ func (d *Delta) Summary() Summary {
 	s := Summary{
 		Format: d.Format.Name, Digest: d.Descriptor.Digest, Size: d.Size(), Source: d.Source, SourceID: d.SourceID,
 		Target: d.Target, TargetID: d.Image.ID(), ImageSize: d.Image.Size(), Signatures: len(d.entries(roleSignature)),
+		Version: d.Format.Version, Work: d.Demand().Work.Seconds(),
 		Layers: []Part{}, LooseBlobs: []Part{},
 	}
 	for _, l := range d.Image.DistinctLayers() {
@@ -125,6 +133,7 @@ func (d *Delta) Costs(ctx context.Context, scratch image.Scratch) (*Costs, error
 				return nil, fmt.Errorf("layer %s: %w", image.Short(id), err)
 			}
 			all.ApplyMemory = max(all.ApplyMemory, costs.ApplyMemory)
+			all.LeastMemory = max(all.LeastMemory, costs.LeastMemory)
 			for kind, n := range costs.Kinds {
 				kinds[kind] += n
 			}

@@ -7,7 +7,6 @@ import (
 	"io"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -119,6 +118,8 @@ func (b *builder) treeSources(ctx context.Context) (job codec.EncodeJob, err err
 		}
 	}
 	job.Files = &oldFiles{base: TreeFiles(b.oldTree)}
+	job.OldCommit = b.old.Config.Config.Labels[labelOSTreeCommit]
+	bootable := isBootable(b.old)
 	at := map[*tree.Inode]int{}
 	for path, n := range b.oldTree.Walk() {
 		if !n.IsRegular() || n.Size() == 0 {
@@ -130,23 +131,11 @@ func (b *builder) treeSources(ctx context.Context) (job codec.EncodeJob, err err
 			job.Old = append(job.Old, codec.OldFile{Size: n.Size(), Private: n.Mode.Perm()&0o004 == 0})
 		}
 		f := &job.Old[i]
-		if f.Names = append(f.Names, path); reliability(path) > reliability(f.Path) {
+		if f.Names = append(f.Names, path); reliability(path, bootable) > reliability(f.Path, bootable) {
 			f.Path = path
 		}
 	}
 	job.Old = slices.DeleteFunc(job.Old, func(f codec.OldFile) bool { return f.Path == "" })
 	slices.SortFunc(job.Old, func(a, b codec.OldFile) int { return strings.Compare(a.Path, b.Path) })
 	return job, nil
-}
-
-// reliability ranks the names of a file by how sure a base is to have them.
-// Those of rank 0 cannot be used.
-func reliability(path string) int {
-	switch {
-	case path == "" || !utf8.ValidString(path) || strings.HasPrefix(path, ostreePrefix) || strings.HasPrefix(path, loosePrefix):
-		return 0
-	case strings.HasPrefix(path, "usr/"): // read-only on an installed system
-		return 2
-	}
-	return 1
 }

@@ -15,9 +15,9 @@ import (
 type CreateDeltaOptions struct {
 	OpenOptions
 	// Exact embeds the parses of the new layers.
-	Exact          bool
-	Dense          bool
-	MaxApplyMemory int64
+	Exact        bool
+	Dense        bool
+	DenseOptions delta.DenseOptions
 	// Signatures are archives or layouts with signatures to embed.
 	Signatures []string
 }
@@ -33,7 +33,7 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 		output = dest.Location
 	}
 	r := e.resolver(ctx, opts.OpenOptions, output)
-	create := delta.CreateOptions{Exact: opts.Exact, MaxApplyMemory: opts.MaxApplyMemory, Scratch: r.Scratch}
+	create := delta.CreateOptions{Exact: opts.Exact, Dense: opts.DenseOptions, Scratch: r.Scratch}
 	if opts.Dense {
 		create.Format = delta.FormatDense
 	}

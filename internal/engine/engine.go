@@ -13,21 +13,27 @@ import (
 
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/memory"
 	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
 // Options are the flags that every command has. Each overrides its setting.
 type Options struct {
-	StoreDir string
-	BootDir  string
-	Jobs     uint16
+	StoreDir  string
+	BootDir   string
+	Jobs      uint16
+	MaxMemory settings.Size
+	Prefer    settings.Preference
+	// LimitHeap is as for [memory.NewBudget].
+	LimitHeap func(bytes int64)
 }
 
 // Engine is one run of sheaf. It opens the store when it first needs it.
 type Engine struct {
 	Settings settings.Settings
 	StoreDir string
+	memory   *memory.Budget
 
 	mu      sync.Mutex
 	store   *store.Store
@@ -47,6 +53,8 @@ func New(opts Options) (*Engine, error) {
 		return nil, err
 	}
 	e.Settings.Jobs, e.Settings.Boot = cmp.Or(opts.Jobs, e.Settings.Jobs), cmp.Or(opts.BootDir, e.Settings.Boot)
+	e.Settings.MaxMemory, e.Settings.Prefer = cmp.Or(opts.MaxMemory, e.Settings.MaxMemory), cmp.Or(opts.Prefer, e.Settings.Prefer)
+	e.memory = memory.NewBudget(int64(e.Settings.MaxMemory), opts.LimitHeap)
 	return e, nil
 }
 
@@ -82,7 +90,7 @@ func (e *Engine) openOnce(ctx context.Context, verity fsverity.Algorithm) (st *s
 		return e.store, false, nil
 	}
 	scratch := e.scratchIn("")
-	e.store, err = store.Open(ctx, e.StoreDir, store.Options{Create: true, Verity: verity, Reserve: scratch.Reserve, Jobs: scratch.Jobs})
+	e.store, err = store.Open(ctx, e.StoreDir, store.Options{Create: true, Verity: verity, Reserve: scratch.Reserve, Jobs: scratch.Jobs, Memory: scratch.Memory})
 	return e.store, err == nil && e.store.Created(), err
 }
 

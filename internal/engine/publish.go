@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/resolve"
@@ -19,8 +20,7 @@ type PublishOptions struct {
 	Formats []string
 	// Parses attaches the image's parses too.
 	Parses bool
-	// MaxApplyMemory, if not zero, bounds the memory that applying may take.
-	MaxApplyMemory int64
+	Dense  delta.DenseOptions
 }
 
 // Published lists the deltas that are attached to an image.
@@ -36,7 +36,7 @@ func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts Publi
 		return Published{}, fmt.Errorf("publish deltas to %s: it is not in a registry; push it first, or use `sheaf delta create`", target)
 	}
 	publish := transfer.PublishOptions{
-		From: opts.From, Formats: opts.Formats, Platform: opts.Platform, MaxApplyMemory: opts.MaxApplyMemory, Scratch: r.Scratch,
+		From: opts.From, Formats: opts.Formats, Platform: opts.Platform, Dense: opts.Dense, Scratch: r.Scratch,
 		Open: func(ctx context.Context, from image.Ref, platform image.Platform) (*image.Image, error) {
 			return openOld(ctx, *r, from, platform)
 		},

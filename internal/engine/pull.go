@@ -8,6 +8,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/resolve"
+	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/transfer"
 )
@@ -73,6 +74,7 @@ func (e *Engine) pullInto(ctx context.Context, st *store.Store, source image.Ref
 	pulled, err := transfer.Pull(ctx, st, img.Image, img.Remote, transfer.PullOptions{
 		Add: add, Gate: gate, Exact: opts.Exact,
 		RefreshSignatures: opts.RefreshSignatures, LayersOnly: opts.LayersOnly, SkipSpaceCheck: opts.SkipSpaceCheck, DryRun: opts.DryRun,
+		PreferTime: e.Settings.Prefer == settings.PreferTime,
 	})
 	if err != nil {
 		return Pulled{}, fmt.Errorf("pull %s: %w", source, err)

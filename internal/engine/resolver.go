@@ -27,7 +27,7 @@ func (e *Engine) resolver(ctx context.Context, opts OpenOptions, output string) 
 }
 
 func (e *Engine) scratchIn(dir string) image.Scratch {
-	return image.Scratch{Dir: dir, Reserve: max(int64(e.Settings.MinFreeSpace), 1), Jobs: int(e.Settings.Jobs)}
+	return image.Scratch{Dir: dir, Reserve: max(int64(e.Settings.MinFreeSpace), 1), Jobs: int(e.Settings.Jobs), Memory: e.memory}
 }
 
 // scratchFor returns temporary space for making the file or directory at output:

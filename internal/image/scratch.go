@@ -11,6 +11,7 @@ import (
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/memory"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -23,6 +24,8 @@ type Scratch struct {
 	Reserve int64
 	// Jobs is how many cores to use; all if 0.
 	Jobs int
+	// Memory is shared by all jobs that have it. If nil, each job may use what is free.
+	Memory *memory.Budget
 }
 
 // Workers is Jobs, with the default filled in.

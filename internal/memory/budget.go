@@ -55,8 +55,8 @@ type pools struct {
 
 // NewBudget returns a budget of limit bytes or, for 0, of what is free when a
 // job begins. limitHeap, if not nil, is told how large the Go heap should be at
-// most, and 0 when it no longer matters. Left alone, the garbage collector lets
-// the heap grow to twice what is in use.
+// most, and 0 when it no longer matters; its calls never overlap. Left alone,
+// the garbage collector lets the heap grow to twice what is in use.
 func NewBudget(limit int64, limitHeap func(bytes int64)) *Budget {
 	if limitHeap == nil {
 		limitHeap = func(int64) {}
@@ -129,6 +129,21 @@ func (b *Budget) Begin(wanted int64) *Job {
 	return &Job{budget: b, pools: b.pools, wanted: wanted}
 }
 
+// Expect announces work that holds n bytes whatever the limit, until done is
+// called, so that its garbage does not double that.
+func (b *Budget) Expect(n int64) (done func()) {
+	b = b.orMachine()
+	set := func(bytes int64) {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if b.jobs == 0 {
+			b.limitHeap(bytes)
+		}
+	}
+	set(liveHeap() + otherHeap + n)
+	return func() { set(0) }
+}
+
 func liveHeap() int64 {
 	runtime.GC()
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
@@ -157,6 +172,14 @@ func (j *Job) End() {
 	})
 }
 
+// Check returns a [ShortError] if no task of the job can have least bytes.
+func (j *Job) Check(least int64) error {
+	if p := j.pools; least > p.heapSize {
+		return &ShortError{Need: (least + p.base) * 16 / 15, Have: p.limit}
+	}
+	return nil
+}
+
 // A Grant is the anonymous memory that one task may hold.
 type Grant struct {
 	Size  int64
@@ -169,8 +192,8 @@ type Grant struct {
 // cannot have what it wanted. tasks is how many should then run at once.
 func (j *Job) Reserve(ctx context.Context, least, whole int64, tasks int) (Grant, error) {
 	p := j.pools
-	if least > p.heapSize {
-		return Grant{}, &ShortError{Need: (least + p.base) * 16 / 15, Have: p.limit}
+	if err := j.Check(least); err != nil {
+		return Grant{}, err
 	}
 	g := Grant{Size: min(whole, p.heapSize), pages: min(whole, p.pagesSize), job: j}
 	if j.short() && whole <= p.pagesSize/2 {

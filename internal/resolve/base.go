@@ -65,6 +65,9 @@ func (r *Resolver) OpenBase(ctx context.Context, d *delta.Delta, where BaseOptio
 	if err != nil {
 		return base, fmt.Errorf("look for %s in %s: %w", d.NeededImage(), where.Location, err)
 	}
+	if base.Files != nil {
+		base = r.withObjects(ctx, d, base)
+	}
 	return base, nil
 }
 

@@ -13,6 +13,7 @@ import (
 // ostreeFiles are a delta's old files, in an ostree repository that is locked
 // against prunes until Close.
 type ostreeFiles struct {
+	repo *repo.Repo
 	lock *disk.Lock
 	open func(path string) (*repo.Random, error)
 }
@@ -35,7 +36,7 @@ func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, d *delta.Mani
 		lock.Unlock()
 		return base, err
 	}
-	return delta.Base{Files: ostreeFiles{lock, func(path string) (*repo.Random, error) {
+	return delta.Base{Files: ostreeFiles{source, lock, func(path string) (*repo.Random, error) {
 		sum, err := files.Find(path)
 		if err != nil {
 			return nil, err
@@ -45,6 +46,9 @@ func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, d *delta.Mani
 }
 
 func (f ostreeFiles) Open(path string) (codec.File, error) {
+	if name, ok := metadataAt(path); ok {
+		return openMetadata(f.repo, name)
+	}
 	file, err := f.open(path)
 	if err != nil {
 		return nil, err

@@ -28,6 +28,10 @@ type Settings struct {
 	MinFreeSpace Size `toml:"min-free-space"`
 	// LimitRate caps downloads, in bytes a second; no cap if 0.
 	LimitRate Size `toml:"limit-rate"`
+	// MaxMemory bounds the memory for applying a delta; what is free if 0.
+	MaxMemory Size `toml:"max-memory"`
+	// Prefer says whether a pull saves bytes or time.
+	Prefer Preference `toml:"prefer"`
 	// Boot is the directory with the boot entries, if not boot/ in the store.
 	Boot string `toml:"boot"`
 	// BootTries is how often a host's new deployment may fail to boot; 0 counts nothing.

@@ -25,6 +25,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/fsverity"
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/memory"
 	"github.com/sheaf/sheaf/internal/pool"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/storepath"
@@ -67,6 +68,8 @@ type Options struct {
 	Reserve int64
 	// Jobs is how many cores to use; all if 0.
 	Jobs int
+	// Memory is the budget of [Store.Scratch].
+	Memory *memory.Budget
 }
 
 // Store is an open store. It holds the store's lock shared until Close, so
@@ -109,7 +112,7 @@ func open(ctx context.Context, dir string, opts Options) (s *Store, err error) {
 	if dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
 	}
-	s = &Store{dir: dir, scratch: image.Scratch{Dir: filepath.Join(dir, tempDir), Reserve: opts.Reserve, Jobs: opts.Jobs}}
+	s = &Store{dir: dir, scratch: image.Scratch{Dir: filepath.Join(dir, tempDir), Reserve: opts.Reserve, Jobs: opts.Jobs, Memory: opts.Memory}}
 	if !Exists(dir) {
 		if !opts.Create {
 			return nil, ErrNoStore

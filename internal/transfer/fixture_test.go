@@ -19,6 +19,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/memory"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -67,13 +68,18 @@ func publish(t *testing.T, name string, from ...string) []Published {
 
 func publishAs(t *testing.T, format, name string, from ...string) []Published {
 	t.Helper()
+	return publishWith(t, format, delta.DenseOptions{}, name, from...)
+}
+
+func publishWith(t *testing.T, format string, dense delta.DenseOptions, name string, from ...string) []Published {
+	t.Helper()
 	client := newClient(t)
 	var refs []image.Ref
 	for _, text := range from {
 		refs = append(refs, image.ParseRef(text))
 	}
 	published, err := Publish(t.Context(), client, name, PublishOptions{
-		From: refs, Formats: []string{format}, Scratch: image.Scratch{Dir: t.TempDir()},
+		From: refs, Formats: []string{format}, Dense: dense, Scratch: image.Scratch{Dir: t.TempDir()},
 		Open: func(ctx context.Context, ref image.Ref, platform image.Platform) (*image.Image, error) {
 			return openRemote(ctx, client, ref.String(), platform, nil)
 		},
@@ -112,7 +118,12 @@ type device struct {
 // newDevice returns a device that has pulled the images of these names.
 func newDevice(t *testing.T, names ...string) *device {
 	t.Helper()
-	s, err := store.Open(t.Context(), filepath.Join(t.TempDir(), "store"), store.Options{Create: true})
+	return newDeviceWith(t, nil, names...)
+}
+
+func newDeviceWith(t *testing.T, budget *memory.Budget, names ...string) *device {
+	t.Helper()
+	s, err := store.Open(t.Context(), filepath.Join(t.TempDir(), "store"), store.Options{Create: true, Memory: budget})
 	testkit.Check(t, err)
 	t.Cleanup(func() { _ = s.Close() })
 	d := &device{Store: s, t: t}

@@ -44,6 +44,10 @@ type Plan struct {
 	ImageBytes int64 `json:"image_bytes"`
 	// Disk estimates the space that the pull takes at its peak.
 	Disk int64 `json:"disk_bytes"`
+	// Estimates compare the routes that were considered, this one among them.
+	Estimates []Estimate `json:"estimates"`
+	// LinkRate is in bytes a second, or 0 if it was not measured.
+	LinkRate int64 `json:"link_rate"`
 }
 
 // PlannedDelta is one delta of a route.
@@ -60,6 +64,7 @@ type route struct {
 	// take adds the image to the store. If it fails, the planner will not offer
 	// the same route again.
 	take func(context.Context) error
+	work float64 // as in [Estimate]
 }
 
 // A planner knows what the store lacks of one image, and the ways to get it.
@@ -76,7 +81,10 @@ type planner struct {
 	loose   []v1.Descriptor // missing, with their sizes if those can be had
 
 	badDeltas map[digest.Digest]bool
-	chunks    *chunkPlans // read when they might pay
+	// tooLarge tells, of the deltas that were looked at, which do not fit in memory.
+	tooLarge map[digest.Digest]bool
+	linkRate float64     // in bytes a second, once it is measured
+	chunks   *chunkPlans // read when they might pay
 	// drops free what routes have kept for a later run to resume.
 	drops  []func()
 	stored store.Added
@@ -84,7 +92,7 @@ type planner struct {
 
 func newPlanner(ctx context.Context, s *store.Store, passed admitted.Image, remote *registry.Remote, opts PullOptions) (p *planner, err error) {
 	img := passed.Image()
-	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}}
+	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}, tooLarge: map[digest.Digest]bool{}}
 	if p.records, err = s.Records(); err != nil {
 		return nil, err
 	}
@@ -137,34 +145,13 @@ func (p *planner) run(ctx context.Context, result *Pulled) error {
 	}
 }
 
-func (p *planner) cheapest(ctx context.Context) (route, error) {
-	best := p.byLayers()
-	// A repair trusts nothing in the store, and the short cuts all draw on it.
-	if p.remote != nil && best.Download > 0 && len(p.records) > 0 && !p.opts.LayersOnly && len(p.opts.Add.Repair) == 0 {
-		for _, cheaperThan := range []func(context.Context, int64) (route, bool){p.byDeltas, p.byChunks} {
-			r, ok := cheaperThan(ctx, best.Download)
-			if ok && p.checkSpace(r.Plan) != nil && p.checkSpace(best.Plan) == nil {
-				progress.Warnf(ctx, "the %s route is smaller, but needs about %s of disk", r.Route, progress.Bytes(r.Disk))
-			} else if ok {
-				best = r
-			}
-		}
-	}
-	best.MissingLayers, best.ImageBytes = len(p.layers), p.img.Size()
-	best.LayerBytes = image.TotalSize(p.layers) + totalSize(p.loose)
-	best.Saved = max(best.LayerBytes-best.Download, 0)
-	if best.Deltas == nil {
-		best.Deltas = []PlannedDelta{}
-	}
-	return best, context.Cause(ctx)
-}
-
 func (p *planner) byLayers() route {
-	r := route{Plan{Route: RouteNone}, func(ctx context.Context) error { return p.add(ctx, p.img.Source) }}
+	r := route{Plan: Plan{Route: RouteNone}, take: func(ctx context.Context) error { return p.add(ctx, p.img.Source) }}
 	if len(p.layers)+len(p.loose) == 0 {
 		return r
 	}
 	r.Route, r.Download = RouteLayers, p.remaining(p.loose...)
+	r.work = p.layerWork(storeWork + unpackWork)
 	for _, l := range p.layers {
 		r.Download += p.remaining(l.Descriptor)
 	}

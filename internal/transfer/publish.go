@@ -25,9 +25,9 @@ type PublishOptions struct {
 	// Formats are names of delta formats.
 	Formats []string
 	// Platform picks one image of an index. If zero, each one gets deltas.
-	Platform       image.Platform
-	MaxApplyMemory int64
-	Scratch        image.Scratch
+	Platform image.Platform
+	Dense    delta.DenseOptions
+	Scratch  image.Scratch
 }
 
 // Published describes one delta that is attached to an image.
@@ -145,12 +145,13 @@ func (p publisher) pair(ctx context.Context, from image.Ref, platform image.Plat
 }
 
 func (p publisher) publish(ctx context.Context, old, target *image.Image, result *Published) error {
-	m, err := p.existing(ctx, old, target, result.Format)
+	opts := delta.CreateOptions{Format: result.Format, Dense: p.Dense, Scratch: p.Scratch}
+	m, err := p.existing(ctx, old, target, opts)
 	if err != nil {
 		return err
 	}
 	if result.Existed = m != nil; !result.Existed {
-		d, err := delta.Create(ctx, old, target, delta.CreateOptions{Format: result.Format, MaxApplyMemory: p.MaxApplyMemory, Scratch: p.Scratch})
+		d, err := delta.Create(ctx, old, target, opts)
 		if err != nil {
 			return err
 		}
@@ -164,14 +165,14 @@ func (p publisher) publish(ctx context.Context, old, target *image.Image, result
 	return nil
 }
 
-// existing finds an attached delta of that kind whose blobs are all there.
-func (p publisher) existing(ctx context.Context, old, target *image.Image, format string) (*delta.Manifest, error) {
+// existing finds an attached delta that was made with opts, and whose blobs are all there.
+func (p publisher) existing(ctx context.Context, old, target *image.Image, opts delta.CreateOptions) (*delta.Manifest, error) {
 	attached, err := attachedDeltas(ctx, p.remote, target.Digest())
 	if err != nil {
 		return nil, err
 	}
 	for _, m := range attached {
-		if m.SourceID != old.ID() || m.Format.Name != format {
+		if m.SourceID != old.ID() || !m.MadeWith(opts) {
 			continue
 		}
 		present, err := findBlobs(ctx, p.repo, m.Blobs(), nil)

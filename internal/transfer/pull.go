@@ -1,6 +1,6 @@
 // Package transfer owns moving images between the store and elsewhere. A pull
-// plans before it downloads and takes the route with the fewest bytes: whole
-// layers, a delta, a chain of deltas, or parts of zstd:chunked layers.
+// plans before it downloads and takes the route with the fewest bytes or the least
+// time: whole layers, a delta, a chain of deltas, or parts of zstd:chunked layers.
 //
 // Routes differ only in cost. Each is just a source of layers for the image
 // that the registry named and the signatures cover, and store.Add verifies
@@ -30,6 +30,9 @@ type PullOptions struct {
 	// LayersOnly rules out deltas and partial layers. With Add.KeepBlobs it also
 	// fetches the compressed form of layers that the pool has.
 	LayersOnly bool
+	// PreferTime takes the fastest route. It downloads a little to measure the
+	// link, also in a dry run.
+	PreferTime bool
 	// SkipSpaceCheck starts even if the estimate does not fit on the disk.
 	SkipSpaceCheck bool
 	// DryRun plans, reading only metadata, and changes nothing.

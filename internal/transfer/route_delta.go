@@ -3,6 +3,7 @@ package transfer
 import (
 	"context"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -18,21 +19,12 @@ import (
 // maxBadDeltas bounds what a repository full of bad deltas can waste.
 const maxBadDeltas = 4
 
-// byDeltas finds the cheapest delta or chain that costs less than limit.
+// byDeltas finds the delta or chain with the fewest bytes, if they are under limit.
 func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
 	if len(p.badDeltas) >= maxBadDeltas {
 		return route{}, false
 	}
-	seen := 0
-	best, found, err := search{
-		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
-			deltas, err := attachedDeltas(ctx, p.remote, target)
-			seen += len(deltas)
-			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool { return p.badDeltas[m.Descriptor.Digest] }), err
-		},
-		holds: func(id digest.Digest) bool { return p.heldAs(id) >= 0 },
-		price: p.price,
-	}.cheapest(p.img.Digest(), limit)
+	best, seen, err := p.findChain(ctx, p.price, limit)
 	switch {
 	case ctx.Err() != nil:
 		return route{}, false
@@ -40,29 +32,97 @@ func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
 		progress.Warnf(ctx, "look for deltas: %v", err)
 	case seen == 0 && p.holdsAnotherVersion():
 		progress.Infof(ctx, "no delta is published for %s", image.Short(p.img.Digest()))
-	case seen > 0 && !found && len(p.badDeltas) == 0:
+	case seen > 0 && best == nil && len(p.badDeltas)+len(p.tooLarge) == 0:
 		progress.Infof(ctx, "no published delta saves bytes from an image in the store")
 	}
-	if !found {
-		return route{}, false
+	return p.byHops(best), best != nil
+}
+
+// byFastestDeltas finds the delta or chain that takes least time, if that is
+// under limit, in seconds.
+func (p *planner) byFastestDeltas(ctx context.Context, limit float64) (route, bool) {
+	const unit = 1e-3 // of the search's costs, in seconds
+	best, _, err := p.findChain(ctx, func(m *delta.Manifest) ([]v1.Descriptor, int64) {
+		payloads, download := p.price(m)
+		return payloads, int64(p.total(RouteDelta, download, p.deltaWork(m)) / unit)
+	}, int64(limit/unit))
+	if err != nil && ctx.Err() == nil {
+		progress.Warnf(ctx, "look for faster deltas: %v", err)
 	}
-	r := route{Plan{Route: RouteDelta, Download: best.cost}, func(ctx context.Context) error {
-		blamed, err := p.applyChain(ctx, best.hops)
+	return p.byHops(best), best != nil
+}
+
+// findChain returns the cheapest chain that fits in memory, or nil, and how many
+// deltas it saw.
+func (p *planner) findChain(ctx context.Context, price func(*delta.Manifest) ([]v1.Descriptor, int64), limit int64) (hops []hop, seen int, err error) {
+	s := search{
+		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
+			deltas, err := attachedDeltas(ctx, p.remote, target)
+			seen += len(deltas)
+			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool {
+				return p.badDeltas[m.Descriptor.Digest] || p.tooLarge[m.Descriptor.Digest]
+			}), err
+		},
+		holds: func(id digest.Digest) bool { return p.heldAs(id) >= 0 },
+		price: price,
+	}
+	for {
+		best, _, err := s.cheapest(p.img.Digest(), limit)
+		if !slices.ContainsFunc(best.hops, func(h hop) bool { return p.isTooLarge(ctx, h.Manifest) }) {
+			return best.hops, seen, err
+		}
+	}
+}
+
+// isTooLarge reports whether a delta needs more memory than there is, and says so once.
+func (p *planner) isTooLarge(ctx context.Context, m *delta.Manifest) bool {
+	if _, known := p.tooLarge[m.Descriptor.Digest]; !known {
+		err := m.CheckMemory(p.store.Scratch().Memory, func(blob v1.Descriptor) io.ReaderAt { return remoteBlob{ctx, p.remote, blob} })
+		if err != nil {
+			progress.Warnf(ctx, "passing over delta %s: %v", image.Short(m.Descriptor.Digest), err)
+		}
+		p.tooLarge[m.Descriptor.Digest] = err != nil
+	}
+	return p.tooLarge[m.Descriptor.Digest]
+}
+
+// A remoteBlob reads parts of a blob, each by a request of its own.
+type remoteBlob struct {
+	ctx    context.Context
+	remote *registry.Remote
+	blob   v1.Descriptor
+}
+
+func (b remoteBlob) ReadAt(p []byte, offset int64) (int, error) {
+	part, err := b.remote.Range(b.ctx, b.blob, offset, int64(len(p)))
+	if err != nil {
+		return 0, err
+	}
+	defer part.Close()
+	return io.ReadFull(part, p)
+}
+
+// byHops is the route through a chain.
+func (p *planner) byHops(hops []hop) route {
+	r := route{Plan: Plan{Route: RouteDelta}, take: func(ctx context.Context) error {
+		blamed, err := p.applyChain(ctx, hops)
 		if err != nil {
 			p.badDeltas[blamed.Descriptor.Digest] = true
 			return fmt.Errorf("delta %s: %w", image.Short(blamed.Descriptor.Digest), err)
 		}
 		return nil
 	}}
-	if len(best.hops) > 1 {
+	if len(hops) > 1 {
 		r.Route = RouteChain
 	}
-	// Each version on the way is taken to change as much as the whole way does.
-	r.Disk = best.cost + totalSize(p.loose) + int64(len(best.hops))*unpackedSize(p.layers)
-	for _, h := range best.hops {
+	for _, h := range hops {
+		_, download := p.price(h.Manifest)
+		r.Download, r.work = r.Download+download, r.work+p.deltaWork(h.Manifest)
 		r.Deltas = append(r.Deltas, PlannedDelta{h.Descriptor.Digest, h.Format.Name, h.Source, h.Target})
 	}
-	return r, true
+	// Each version on the way is taken to change as much as the whole way does.
+	r.Disk = r.Download + totalSize(p.loose) + int64(len(hops))*unpackedSize(p.layers)
+	return r
 }
 
 // heldAs returns the index of a record with that image ID, or -1.

@@ -7,8 +7,11 @@ package codec
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/opencontainers/go-digest"
+
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // A Codec is one payload format.
@@ -21,6 +24,9 @@ type Codec interface {
 	NewDecoder(ctx context.Context, job DecodeJob) (Decoder, error)
 	// Explain says where the bytes of one payload went, without the old image.
 	Explain(ctx context.Context, payload *io.SectionReader) (Costs, error)
+	// LeastMemory is [Demand.Memory] for one payload. It reads only its start,
+	// which has not been checked against a digest.
+	LeastMemory(payload *io.SectionReader) (int64, error)
 }
 
 // A Version is a version of a payload format. The first is 1.
@@ -79,6 +85,11 @@ type EncodeJob struct {
 	// MaxApplyMemory, if not zero, is the memory that decoding may take.
 	MaxApplyMemory int64
 	TempDir        string // on the output's filesystem
+	// OldCommit is the checksum of the ostree commit that the old image was
+	// exported from, if any. Files then opens that commit's objects.
+	OldCommit string
+	// Memory is told what encoding holds. It sets no limit.
+	Memory *memory.Budget
 }
 
 // A Report is what Encode has to say beyond its payloads.
@@ -86,6 +97,17 @@ type Report struct {
 	// Opaque is how many payload bytes are compressed data that the codec could
 	// not see into.
 	Opaque int64
+	// Demand is zero if the codec streams, and so asks no more than a layer does.
+	Demand Demand
+}
+
+// A Demand is what decoding asks of a machine.
+type Demand struct {
+	// Memory is the lowest limit under which the whole program can do it.
+	Memory int64
+	// Work is the CPU time on the reference machine, and SerialWork the part of it
+	// that no number of cores shortens.
+	Work, SerialWork time.Duration
 }
 
 // A DecodeJob is the payloads of one Encode, and the files they refer to.
@@ -99,6 +121,7 @@ type DecodeJob struct {
 	Jobs     int             // at least 1
 	TempDir  string          // on the destination's filesystem
 	Reserve  int64           // the free space to leave there; disk.DefaultReserve if 0
+	Memory   *memory.Budget  // what does not fit there spills to TempDir
 }
 
 // A Decoder rebuilds layers: any of them, in any order, any number of times,
@@ -120,8 +143,9 @@ type Costs struct {
 	// Kinds are the codec's own categories, such as "new data".
 	Kinds map[string]int64
 	Files []FileCost
-	// ApplyMemory is the memory that decoding needs, if the payload states it.
-	ApplyMemory int64
+	// ApplyMemory is the memory with which decoding spills nothing, and
+	// LeastMemory the least that will do, if the payload states them.
+	ApplyMemory, LeastMemory int64
 }
 
 // A FileCost is one file's share of a payload.

@@ -10,12 +10,13 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/sys/unix"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
+	"github.com/sheaf/sheaf/internal/delta/dense/ostreetar"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/memory"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -31,12 +32,14 @@ type decoder struct {
 	cores   *semaphore.Weighted
 	layers  []func() (*layer, error)
 
-	mu          sync.Mutex
-	spools      map[frameID]*spool
-	stated      int64 // by the first payload
-	memory      *semaphore.Weighted
-	releaseHeap func()
-	task        progress.Task // of unknown size, since payloads are opened as they are wanted
+	mu     sync.Mutex
+	spools map[frameID]*spool
+	// The frames together keep within what the first payload states, and within
+	// what the device gives to job.
+	stated   int64
+	promised *semaphore.Weighted
+	job      *memory.Job
+	task     progress.Task // of unknown size, since payloads are opened as they are wanted
 }
 
 type layer struct {
@@ -56,6 +59,7 @@ type spool struct {
 
 // NewDecoder implements codec.Codec.
 func (Codec) NewDecoder(ctx context.Context, job codec.DecodeJob) (codec.Decoder, error) {
+	job.Files = ostreetar.WithMetadata(job.Files)
 	d := &decoder{
 		DecodeJob: job, guard: disk.NewGuard(job.TempDir, cmp.Or(job.Reserve, disk.DefaultReserve)),
 		cores: semaphore.NewWeighted(int64(job.Jobs)), spools: map[frameID]*spool{},
@@ -76,21 +80,22 @@ func (d *decoder) open(diffID digest.Digest) (*layer, error) {
 	if err != nil {
 		return nil, err
 	}
-	var machine unix.Sysinfo_t
-	if unix.Sysinfo(&machine) == nil && uint64(t.memory)/uint64(machine.Unit) > uint64(machine.Totalram) { //nolint:unconvert // 32 bits on some machines
-		return nil, fmt.Errorf("the delta needs %s of memory, more than this machine has; create it with a lower --max-apply-memory", progress.Bytes(t.applyMemory()))
-	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err := d.ctx.Err(); err != nil {
 		return nil, err
 	}
-	if d.memory == nil {
-		d.stated, d.memory, d.releaseHeap = t.memory, semaphore.NewWeighted(t.memory), limitHeap(withSlack(t.memory))
+	if d.job == nil {
+		d.stated, d.promised, d.job = t.memory, semaphore.NewWeighted(t.memory), d.Memory.Begin(t.memory)
 		d.task = progress.Start(d.ctx, "rebuilding files", 0)
 	}
 	if t.memory != d.stated {
 		return nil, recipe.Damaged("the layers disagree on the memory that they need")
+	}
+	for i := range t.frames {
+		if err := d.job.Check(t.frames[i].least()); err != nil {
+			return nil, err
+		}
 	}
 	return &layer{t, payload}, nil
 }
@@ -190,22 +195,33 @@ func (d *decoder) rebuild(s *spool) error {
 		return err
 	}
 	defer d.cores.Release(1)
-	if err := d.memory.Acquire(d.ctx, f.memory()); err != nil {
+	if err := d.promised.Acquire(d.ctx, f.memory()); err != nil {
 		return err
 	}
-	defer d.memory.Release(f.memory())
-	if err := d.guard.Need(f.Size); err != nil {
-		return err
-	}
-	sections, err := l.sections(l.payload, f, frame.Sections)
+	defer d.promised.Release(f.memory())
+	grant, err := d.job.Reserve(d.ctx, f.least(), f.memory(), d.Jobs)
 	if err != nil {
+		return err
+	}
+	defer grant.Release()
+	if err := d.guard.Need(f.Size); err != nil {
 		return err
 	}
 	if s.file, err = disk.Scratch(d.TempDir); err != nil {
 		return err
 	}
 	in := frame.Inputs{Files: d.Files, Frames: append([]io.ReaderAt{s.file}, needed...)}
-	return frame.Decode(d.ctx, in, f.Params, sections, progress.Writer(d.task, d.guard.Writer(s.file)))
+	if grant.Size < f.memory() {
+		in.Arena = memory.NewArena(grant.Size-f.least()+leastRoom, d.TempDir, d.guard)
+		defer in.Arena.Close()
+	}
+	return in.Arena.Run(func() error {
+		sections, err := l.sections(l.payload, f, frame.Sections, in.Arena)
+		if err != nil {
+			return err
+		}
+		return frame.Decode(d.ctx, in, f.Params, sections, progress.Writer(d.task, d.guard.Writer(s.file)))
+	})
 }
 
 // Tar implements codec.Decoder.
@@ -217,6 +233,9 @@ func (d *decoder) Tar(ctx context.Context, diffID digest.Digest) (io.ReadCloser,
 	l, err := d.layers[position]()
 	if err != nil {
 		return nil, err
+	}
+	if l.form == formStripped {
+		return d.restore(ctx, position, l.frames), nil
 	}
 	return &reader{ctx: ctx, decoder: d, next: frameID{layer: position}, frames: l.frames}, nil
 }
@@ -230,10 +249,11 @@ func (d *decoder) Close() error {
 	for _, s := range d.spools {
 		s.close()
 	}
-	if clear(d.spools); d.releaseHeap != nil {
-		d.releaseHeap()
+	clear(d.spools)
+	if d.job != nil {
+		d.job.End()
 		d.task.Done()
-		d.releaseHeap = nil
+		d.job = nil
 	}
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
@@ -27,21 +28,30 @@ const (
 	createBase, createFactor = 120 << 20, 8
 )
 
+// What EncodeJob.MaxApplyMemory can lead to. ErrClosedStreams is only reported.
+var (
+	ErrClosedStreams = errors.New("some compressed files were too large to open")
+	ErrTooLarge      = errors.New("it is too large for a dense delta within that memory")
+)
+
 // An encoded frame waits in a scratch file until its layer's table is known.
 type encoded struct {
 	frameInfo
 	needs  []int
 	at     int64
 	closed bool
+	work   time.Duration
 }
 
 type encoder struct {
 	*compose.Composer
 	frames []encoded
+	forms  []form // by layer
 
 	mu      sync.Mutex
 	scratch *disk.File
 	end     int64
+	files   []io.Closer
 }
 
 // Encode implements codec.Codec. A stream counts only once its parse has been
@@ -55,22 +65,34 @@ func (c Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, e
 	if err != nil {
 		return codec.Report{}, err
 	}
-	defer limitHeap(createMemory + createMemory/4)()
-	e := &encoder{}
+	defer job.Memory.Expect(createMemory + createMemory/4)()
+	e := &encoder{forms: make([]form, len(job.Layers))}
+	defer e.close()
+	if version >= 2 {
+		if err := e.stripLayers(ctx, &job); err != nil {
+			return codec.Report{}, err
+		}
+	}
 	if e.Composer, err = compose.New(ctx, job, version, memory); err != nil {
 		return codec.Report{}, err
 	}
 	if e.scratch, err = disk.Scratch(job.TempDir); err != nil {
 		return codec.Report{}, err
 	}
-	defer e.scratch.Close()
+	e.files = append(e.files, e.scratch)
 	if err := e.encodeAll(ctx, job.Jobs); err != nil {
 		return codec.Report{}, err
 	}
 	if slices.ContainsFunc(e.frames, func(f encoded) bool { return f.closed }) {
-		progress.Infof(ctx, "Some compressed files were too large to open. A higher --max-apply-memory may give a smaller delta.")
+		progress.Infof(ctx, "%v", ErrClosedStreams)
 	}
-	return codec.Report{}, e.write(job.Layers, version, memory)
+	return codec.Report{Demand: e.demand()}, e.write(job.Layers, version, memory)
+}
+
+func (e *encoder) close() {
+	for _, f := range e.files {
+		_ = f.Close() // its content is no longer wanted
+	}
 }
 
 func (e *encoder) encodeAll(ctx context.Context, jobs int) error {
@@ -119,7 +141,13 @@ func (e *encoder) encode(ctx context.Context, position int, open bool) error {
 	}
 	replay := p.Novel <= mostReplayed
 	sections, err := frame.Encode(ctx, p.Inputs, p.Params, p.Entries, !replay)
-	if p.Entries = nil; err == nil && replay {
+	f := encoded{frameInfo: frameInfo{Params: p.Params}, needs: p.Needs, closed: p.Closed}
+	for i, section := range sections {
+		f.sizes[i] = int64(len(section))
+	}
+	f.work = tariffs[p.Params.Version].work(p.Entries, p.Novel, f.sizes)
+	p.Entries = nil // the proof can use their memory
+	if err == nil && replay {
 		proof := &comparer{want: p.Inputs.Frames[0]}
 		p.Inputs.Frames[0] = proof
 		err = frame.Decode(ctx, p.Inputs, p.Params, sections, proof)
@@ -129,12 +157,12 @@ func (e *encoder) encode(ctx context.Context, position int, open bool) error {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	f := encoded{frameInfo: frameInfo{Params: p.Params}, needs: p.Needs, at: e.end, closed: p.Closed}
-	for i, section := range sections {
+	f.at = e.end
+	for _, section := range sections {
 		if _, err := e.scratch.WriteAt(section, e.end); err != nil {
 			return err
 		}
-		f.sizes[i], e.end = int64(len(section)), e.end+int64(len(section))
+		e.end += int64(len(section))
 	}
 	e.frames[position] = f
 	return nil
@@ -182,10 +210,10 @@ func (e *encoder) write(layers []codec.Layer, version codec.Version, allowed int
 	}
 	rest := e.frames
 	for i, t := range tables {
-		t.version = version
+		t.version, t.form = version, e.forms[i]
 		t.memory = max(largest, min(sum, allowed, withoutSlack(usualApplyMemory-programMemory)), 1)
 		if len(t.frames) > maxFrames {
-			return fmt.Errorf("layer %s is too large for a dense delta within that memory; raise --max-apply-memory", layers[i].DiffID)
+			return fmt.Errorf("layer %s: %w", layers[i].DiffID, ErrTooLarge)
 		}
 		parts := []io.Reader{bytes.NewReader(t.marshal())}
 		for _, f := range rest[:len(t.frames)] {

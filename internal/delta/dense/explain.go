@@ -20,7 +20,7 @@ func (Codec) Explain(ctx context.Context, payload *io.SectionReader) (codec.Cost
 	if err != nil {
 		return codec.Costs{}, err
 	}
-	costs := codec.Costs{Kinds: map[string]int64{frame.KindHeaders.String(): t.size}, ApplyMemory: t.applyMemory()}
+	costs := codec.Costs{Kinds: map[string]int64{frame.KindHeaders.String(): t.size}, ApplyMemory: t.applyMemory(), LeastMemory: t.leastMemory()}
 	var file codec.FileCost
 	// Costs are only claims. Holding them to the payload's size bounds the list.
 	left := 2 * payload.Size()
@@ -34,7 +34,7 @@ func (Codec) Explain(ctx context.Context, payload *io.SectionReader) (codec.Cost
 		for section, size := range f.sizes {
 			costs.Kinds[frame.Section(section).Kind().String()] += size
 		}
-		sections, err := t.sections(payload, f, frame.Recipes+1)
+		sections, err := t.sections(payload, f, frame.Recipes+1, nil)
 		if err != nil {
 			return codec.Costs{}, err
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 const (
@@ -28,6 +29,7 @@ type table struct {
 	version codec.Version
 	// memory is what the frames of all layers may hold at once.
 	memory int64
+	form   form // from version 2 on
 	frames []frameInfo
 	size   int64 // of the table itself, once read
 }
@@ -60,7 +62,11 @@ func (t *table) marshal() []byte {
 			out = binary.AppendUvarint(out, uint64(v))
 		}
 	}
-	put(int64(t.version), t.memory, int64(len(t.frames)))
+	put(int64(t.version), t.memory)
+	if t.version >= 2 {
+		put(int64(t.form))
+	}
+	put(int64(len(t.frames)))
 	for _, f := range t.frames {
 		var flags int64
 		if f.shared {
@@ -108,6 +114,9 @@ func readTable(payload *io.SectionReader) (*table, error) {
 		return nil, fmt.Errorf("the dense payload has format version %d: %w", version, errNewer)
 	}
 	t := &table{version: version, memory: r.number("memory", 1, MaxApplyMemory)}
+	if version >= 2 {
+		t.form = form(r.number("form", 0, int64(forms)-1))
+	}
 	var offset, stored, needs int64
 	for left := r.number("number of frames", 0, maxFrames); left > 0 && r.err == nil; left-- {
 		f := frameInfo{shared: r.number("flags", 0, 1) == 1, start: stored}
@@ -142,10 +151,10 @@ func readTable(payload *io.SectionReader) (*table, error) {
 }
 
 // sections reads the first n sections of a frame.
-func (t *table) sections(payload io.ReaderAt, f *frameInfo, n frame.Section) (sections [frame.Sections][]byte, err error) {
+func (t *table) sections(payload io.ReaderAt, f *frameInfo, n frame.Section, arena *memory.Arena) (sections [frame.Sections][]byte, err error) {
 	offset := t.size + f.start
 	for i, size := range f.sizes[:n] {
-		sections[i] = make([]byte, size)
+		sections[i] = memory.Make[byte](arena, int(size))
 		if err := frame.ReadFull(payload, sections[i], offset); err != nil {
 			return sections, fmt.Errorf("read dense payload: %w", err)
 		}

@@ -52,6 +52,9 @@ func (Codec) NewDecoder(_ context.Context, job codec.DecodeJob) (codec.Decoder, 
 	return decoder{job}, nil
 }
 
+// LeastMemory implements [codec.Codec]. A payload streams.
+func (Codec) LeastMemory(*io.SectionReader) (int64, error) { return 0, nil }
+
 type decoder struct{ job codec.DecodeJob }
 
 func (d decoder) Tar(ctx context.Context, diffID digest.Digest) (io.ReadCloser, error) {
