@@ -171,7 +171,7 @@ func (c ClientConfig) entryFor(u Upstream) (sysregistriesv2.Registry, error) {
 		if isOurs(path) || !disk.Exists(path) {
 			continue
 		}
-		alone := &types.SystemContext{SystemRegistriesConfPath: path, SystemRegistriesConfDirPath: os.DevNull}
+		alone := &types.SystemContext{SystemRegistriesConfPath: path, SystemRegistriesConfDirPath: path + ".no-drop-ins"}
 		if _, err := sysregistriesv2.TryUpdatingCache(alone); err != nil {
 			return entry, err
 		}

@@ -66,6 +66,8 @@ func (m *Mirror) refuse(ctx context.Context, w http.ResponseWriter, r *http.Requ
 	}
 	if answer.status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", `Basic realm="sheaf"`)
+		// podman sends no login to a lookaside, and looks for this in the first answer.
+		w.Header().Set(registry.ExtensionHeader, "1")
 	}
 	for _, key := range []string{"Content-Length", "Content-Range", digestHeader} {
 		w.Header().Del(key)

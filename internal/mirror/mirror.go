@@ -192,8 +192,6 @@ func (m *Mirror) route(ctx context.Context, w http.ResponseWriter, r *http.Reque
 	}
 	trusted, err := m.guard.judge(r)
 	switch {
-	case err != nil && strings.HasPrefix(r.URL.Path, lookasidePath):
-		return errNotFound // podman sends no login there, and gives up on any other refusal
 	case err != nil:
 		return err
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:

@@ -27,8 +27,7 @@ const lookasidePath = "/lookaside"
 const pingPatience = 3 * time.Second
 
 // servePing announces the extension only where it is needed, since podman then
-// looks in no lookaside: if an upstream has it, or clients have to log in, which
-// they do not do for a lookaside.
+// looks in no lookaside: if an upstream has it, or clients have to log in.
 func (m *Mirror) servePing(ctx context.Context, w http.ResponseWriter) {
 	ctx, cancel := context.WithTimeout(ctx, pingPatience)
 	defer cancel()

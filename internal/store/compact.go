@@ -64,12 +64,11 @@ func (s *Store) prove(ctx context.Context, img *image.Image, layers []image.Laye
 	layers = slices.DeleteFunc(slices.Clone(layers), func(l image.Layer) bool { return l.IsCompressed() && parses[l.Digest].Body == nil })
 	task := progress.Start(ctx, "check parses", image.TotalSize(layers))
 	defer task.Done()
-	fromPool := image.Image{Source: image.Source{BlobSource: image.Blobs{}, Tar: s.Tar}}
 	made := image.Source{Parse: func(_ context.Context, l image.Layer) (io.ReadCloser, error) { return parses[l.Digest].Body.Open() }}
 	return layers, image.EachLayer(ctx, layers, min(s.scratch.Workers(), image.ParsesAtOnce), func(ctx context.Context, _ int, l image.Layer) error {
 		restored := progress.Writer(task, io.Discard)
 		if !l.IsCompressed() {
-			return fromPool.Restore(ctx, restored, l, 1)
+			return s.fromPool().Restore(ctx, restored, l, 1)
 		}
 		return s.addParseFrom(ctx, made, l, restored)
 	})

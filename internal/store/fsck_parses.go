@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"slices"
@@ -32,7 +33,7 @@ func (c *checker) checkParses(ctx context.Context, users map[digest.Digest][]Rec
 		if failures[i] == nil {
 			continue
 		}
-		c.note("parse", string(l.Digest), failures[i], l.Digest, users[l.DiffID]...)
+		c.note("parse", string(l.Digest), fmt.Errorf("blob %s cannot be restored: %w", image.Short(l.Digest), failures[i]), l.Digest, users[l.DiffID]...)
 		if !errors.Is(failures[i], fs.ErrPermission) && !errors.Is(failures[i], layerparse.ErrVersion) {
 			c.badParses = append(c.badParses, l)
 		}

@@ -44,6 +44,13 @@ func (s *Store) Inexact(img *image.Image) []image.Layer {
 	return slices.DeleteFunc(img.DistinctBlobs(), s.IsExact)
 }
 
+// fromPool gives any layer from the pool, and never from a kept blob.
+func (s *Store) fromPool() *image.Image {
+	src := s.Source()
+	src.BlobSource = image.Blobs{}
+	return &image.Image{Source: src}
+}
+
 // AddParse keeps the parse of a layer that the pool has, once it has restored the
 // layer's blob from it. That blob goes to restored. It is atomic and idempotent.
 func (s *Store) AddParse(ctx context.Context, l image.Layer, parse io.Reader, restored io.Writer) error {
@@ -60,7 +67,7 @@ func (s *Store) AddParse(ctx context.Context, l image.Layer, parse io.Reader, re
 	if err != nil {
 		return err
 	}
-	trial := image.Image{Source: image.Source{BlobSource: image.Blobs{}, Tar: s.Tar}}
+	trial := s.fromPool()
 	trial.Source.Parse = func(context.Context, image.Layer) (io.ReadCloser, error) {
 		return tree.Section{In: file, Length: size}.Open()
 	}

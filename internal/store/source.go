@@ -50,7 +50,15 @@ func (s *Store) Load(ctx context.Context, r Record) (*image.Image, error) {
 
 // Source is the store as the source of an image.
 func (s *Store) Source() image.Source {
-	return image.Source{BlobSource: s, Tar: s.Tar, Parse: s.Parse, Tree: s.Tree}
+	return image.Source{BlobSource: s, Tar: s.Tar, Parse: s.Parse, Explain: blamePool, Tree: s.Tree}
+}
+
+// blamePool explains a layer that replays to another diff_id.
+func blamePool(_ context.Context, _ image.Layer, err error) error {
+	if _, wrong := errors.AsType[*image.MismatchError](err); wrong {
+		return fmt.Errorf("%w: %w", err, pool.ErrDamaged)
+	}
+	return err
 }
 
 // BlobPath is where a blob is, if the store has it. The digest must be valid.
