@@ -17,24 +17,32 @@ const megabit = 1_000_000 / 8 // in bytes
 // A fleet is docker-registry behind a proxy, with two versions of an image.
 type fleet struct {
 	*B
-	proxy    *registrytest.Proxy
-	from, to string
+	proxy *registrytest.Proxy
+	// host is the proxy's address, and backend the registry's own.
+	host, backend string
+	from, to      string
 }
 
-func benchFleet(b *B) {
+func newFleet(b *B) fleet {
 	b.Need("docker-registry")
 	backend, stop, err := registrytest.StartDistribution(b.TempDir())
 	b.Check(err)
 	b.Cleanup(stop)
-	f := fleet{B: b, proxy: registrytest.NewProxy(backend)}
+	f := fleet{B: b, backend: backend, proxy: registrytest.NewProxy(registrytest.Forward(backend))}
 	server := httptest.NewServer(f.proxy)
 	b.Cleanup(server.Close)
-	f.from, f.to = server.Listener.Addr().String()+"/os:old", server.Listener.Addr().String()+"/os:new"
+	f.host = server.Listener.Addr().String()
+	f.from, f.to = f.host+"/os:old", f.host+"/os:new"
 
 	pair, ci := pairs[0], b.TempDir()
 	f.sheaf(ci, "push", b.Archive(pair.Old), f.from)
 	f.sheaf(ci, "push", b.Archive(pair.New), f.to)
-	b.LimitTime("Publish of the delta from host-13 to host-13-updated", f.sheaf(ci, "delta", "publish", f.to, "--from", f.from).Wall, 0)
+	return f
+}
+
+func benchFleet(b *B) {
+	f := newFleet(b)
+	b.LimitTime("Publish of the delta from host-13 to host-13-updated, with parses", f.sheaf(b.TempDir(), "delta", "publish", f.to, "--from", f.from).Wall, 0)
 
 	_, size := f.moving(b.TempDir(), 0, f.to)
 	layers, layerBytes := f.moving(f.device(), 20*megabit, f.to, "--layers-only")

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"os"
 	"path/filepath"
+	"strings"
 )
 
 func init() { suites["views"] = benchViews }
@@ -44,6 +45,15 @@ func benchViews(b *B) {
 	b.CompareSize("The same", ourSize, four, peersSize, 0)
 	b.CompareTime("Pull and all four views, durable", ours.Wall, four+", sync", peers.Wall, 0.4)
 	b.LimitSize("Pull and all four views: peak RSS", ours.RSS, 300e6)
+	compacted := grown(func(dir string) {
+		b.RunSheaf(dir, "unify", "--views", "podman,ostree,disk")
+		b.RunSheaf(dir, "pull", "oci-archive:"+archive, "-t", "os")
+		b.LimitTime("compact of host-13", b.RunSheaf(dir, "compact").Wall, 0)
+		if pushed := b.RunSheaf(dir, "push", "--json", "os", "oci:"+b.TempDir()).Stdout; !strings.Contains(pushed, `"digest_changed": false`) {
+			b.Fatalf("the compacted image left the store with another digest: %s", pushed)
+		}
+	})
+	b.CompareSize("host-13 in all four views, compacted, and still pushed byte for byte", compacted, "one plain copy", plain, 1.12)
 	b.LimitTime("sync with nothing to do", b.Median(func() Sample { return b.RunSheaf(store, "sync") }).Wall, 0)
 	b.LimitTime("fsck of the pool and all four views", b.RunSheaf(store, "fsck").Wall, 0)
 

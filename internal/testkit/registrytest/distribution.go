@@ -30,27 +30,34 @@ var listening = regexp.MustCompile(`listening on (127\.0\.0\.1:\d+)`)
 func Distribution(t testing.TB) http.Handler {
 	t.Helper()
 	testkit.Need(t, "docker-registry")
-	handler, stop, err := StartDistribution(t.TempDir())
+	address, stop, err := StartDistribution(t.TempDir())
 	testkit.Check(t, err)
 	t.Cleanup(stop)
-	return handler
+	return Forward(address)
+}
+
+// Forward returns a handler that passes requests on to a server on this machine.
+func Forward(address string) http.Handler {
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address})
+	proxy.ErrorLog = quiet
+	return proxy
 }
 
 // StartDistribution runs docker-registry with its data in dir.
-func StartDistribution(dir string) (handler http.Handler, stop func(), err error) {
+func StartDistribution(dir string) (address string, stop func(), err error) {
 	config := filepath.Join(dir, "config.yml")
 	if err := os.WriteFile(config, fmt.Appendf(nil, distributionConfig, filepath.Join(dir, "data")), 0o600); err != nil {
-		return nil, nil, err
+		return "", nil, err
 	}
 	cmd := exec.Command("docker-registry", "serve", config)
 	cmd.Env = []string{} // It reads every REGISTRY_* variable as a setting.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	output, err := cmd.StderrPipe()
 	if err != nil {
-		return nil, nil, err
+		return "", nil, err
 	}
 	if err := cmd.Start(); err != nil {
-		return nil, nil, err
+		return "", nil, err
 	}
 	stop = func() {
 		_ = cmd.Process.Kill()
@@ -58,13 +65,11 @@ func StartDistribution(dir string) (handler http.Handler, stop func(), err error
 	}
 	var last string
 	for lines := bufio.NewScanner(output); lines.Scan(); last = lines.Text() {
-		if address := listening.FindStringSubmatch(lines.Text()); address != nil {
+		if found := listening.FindStringSubmatch(lines.Text()); found != nil {
 			go func() { _, _ = io.Copy(io.Discard, output) }()
-			proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address[1]})
-			proxy.ErrorLog = quiet
-			return proxy, stop, nil
+			return found[1], stop, nil
 		}
 	}
 	stop()
-	return nil, nil, fmt.Errorf("start docker-registry: %s", last)
+	return "", nil, fmt.Errorf("start docker-registry: %s", last)
 }
