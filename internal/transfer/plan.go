@@ -81,10 +81,9 @@ type planner struct {
 	loose   []v1.Descriptor // missing, with their sizes if those can be had
 
 	badDeltas map[digest.Digest]bool
-	// tooLarge tells, of the deltas that were looked at, which do not fit in memory.
-	tooLarge map[digest.Digest]bool
-	linkRate float64     // in bytes a second, once it is measured
-	chunks   *chunkPlans // read when they might pay
+	memory    memoryCheck
+	linkRate  float64     // in bytes a second, once it is measured
+	chunks    *chunkPlans // read when they might pay
 	// drops free what routes have kept for a later run to resume.
 	drops  []func()
 	stored store.Added
@@ -92,7 +91,7 @@ type planner struct {
 
 func newPlanner(ctx context.Context, s *store.Store, passed admitted.Image, remote *registry.Remote, opts PullOptions) (p *planner, err error) {
 	img := passed.Image()
-	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}, tooLarge: map[digest.Digest]bool{}}
+	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}, memory: newMemoryCheck(s.Scratch(), remote)}
 	if p.records, err = s.Records(); err != nil {
 		return nil, err
 	}

@@ -69,7 +69,7 @@ func (r *Rebuilding) Close() (err error) {
 
 func (r *Rebuilding) findChain(ctx context.Context, img *image.Image, remote *registry.Remote, opts RebuildOptions) ([]hop, delta.Base, error) {
 	bases, tried := map[digest.Digest]delta.Base{}, map[[2]digest.Digest]bool{}
-	best, _, err := search{
+	s := search{
 		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
 			deltas, err := attachedDeltas(ctx, remote, target)
 			for _, m := range deltas {
@@ -94,26 +94,16 @@ func (r *Rebuilding) findChain(ctx context.Context, img *image.Image, remote *re
 			payloads := m.Payloads(func(digest.Digest) bool { return true })
 			return payloads, totalSize(payloads)
 		},
-	}.cheapest(img.Digest(), img.Size())
-	if len(best.hops) == 0 {
+	}
+	hops, err := newMemoryCheck(opts.Payloads.Scratch, remote).cheapest(ctx, s, img.Digest(), img.Size())
+	if len(hops) == 0 {
 		return nil, delta.Base{}, err
 	}
-	return best.hops, bases[best.hops[0].SourceID], nil
+	return hops, bases[hops[0].SourceID], nil
 }
 
 func (r *Rebuilding) apply(ctx context.Context, img *image.Image, remote *registry.Remote, hops []hop, base delta.Base, opts RebuildOptions) error {
-	// A layer that the last delta carries unchanged is better downloaded as it is.
-	var queued []v1.Descriptor
-	whole := map[digest.Digest]bool{}
-	for i, h := range hops {
-		for _, payload := range h.payloads {
-			if i == len(hops)-1 && slices.ContainsFunc(img.Layers, func(l image.Layer) bool { return l.Digest == payload.Digest }) {
-				whole[payload.Digest] = true
-			} else {
-				queued = append(queued, payload)
-			}
-		}
-	}
+	queued, whole := splitPayloads(img, hops)
 	queue := opts.Payloads.Queue(ctx, progress.Count(len(hops), "delta"), remote.Source(), queued)
 	r.closers = append(r.closers, queue)
 	deltas, _, err := loadChain(ctx, img, hops, queue)
@@ -142,17 +132,4 @@ func (r *Rebuilding) apply(ctx context.Context, img *image.Image, remote *regist
 	}
 	r.Layers = layers
 	return nil
-}
-
-// loadChain checks the metadata of every delta, before the first payload is paid
-// for. If it fails, it returns the hop at which it did.
-func loadChain(ctx context.Context, img *image.Image, hops []hop, blobs image.BlobSource) (deltas []*delta.Delta, failed hop, err error) {
-	known := image.Blobs{img.Digest(): img.RawManifest, img.ID(): img.RawConfig}
-	deltas = make([]*delta.Delta, len(hops))
-	for i, h := range hops {
-		if deltas[i], err = h.Load(ctx, image.FirstOf{known, blobs}); err != nil {
-			return nil, h, err
-		}
-	}
-	return deltas, hop{}, nil
 }

@@ -3,7 +3,6 @@ package transfer
 import (
 	"context"
 	"fmt"
-	"io"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -32,7 +31,7 @@ func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
 		progress.Warnf(ctx, "look for deltas: %v", err)
 	case seen == 0 && p.holdsAnotherVersion():
 		progress.Infof(ctx, "no delta is published for %s", image.Short(p.img.Digest()))
-	case seen > 0 && best == nil && len(p.badDeltas)+len(p.tooLarge) == 0:
+	case seen > 0 && best == nil && len(p.badDeltas)+len(p.memory.tooLarge) == 0:
 		progress.Infof(ctx, "no published delta saves bytes from an image in the store")
 	}
 	return p.byHops(best), best != nil
@@ -59,47 +58,13 @@ func (p *planner) findChain(ctx context.Context, price func(*delta.Manifest) ([]
 		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
 			deltas, err := attachedDeltas(ctx, p.remote, target)
 			seen += len(deltas)
-			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool {
-				return p.badDeltas[m.Descriptor.Digest] || p.tooLarge[m.Descriptor.Digest]
-			}), err
+			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool { return p.badDeltas[m.Descriptor.Digest] }), err
 		},
 		holds: func(id digest.Digest) bool { return p.heldAs(id) >= 0 },
 		price: price,
 	}
-	for {
-		best, _, err := s.cheapest(p.img.Digest(), limit)
-		if !slices.ContainsFunc(best.hops, func(h hop) bool { return p.isTooLarge(ctx, h.Manifest) }) {
-			return best.hops, seen, err
-		}
-	}
-}
-
-// isTooLarge reports whether a delta needs more memory than there is, and says so once.
-func (p *planner) isTooLarge(ctx context.Context, m *delta.Manifest) bool {
-	if _, known := p.tooLarge[m.Descriptor.Digest]; !known {
-		err := m.CheckMemory(p.store.Scratch().Memory, func(blob v1.Descriptor) io.ReaderAt { return remoteBlob{ctx, p.remote, blob} })
-		if err != nil {
-			progress.Warnf(ctx, "passing over delta %s: %v", image.Short(m.Descriptor.Digest), err)
-		}
-		p.tooLarge[m.Descriptor.Digest] = err != nil
-	}
-	return p.tooLarge[m.Descriptor.Digest]
-}
-
-// A remoteBlob reads parts of a blob, each by a request of its own.
-type remoteBlob struct {
-	ctx    context.Context
-	remote *registry.Remote
-	blob   v1.Descriptor
-}
-
-func (b remoteBlob) ReadAt(p []byte, offset int64) (int, error) {
-	part, err := b.remote.Range(b.ctx, b.blob, offset, int64(len(p)))
-	if err != nil {
-		return 0, err
-	}
-	defer part.Close()
-	return io.ReadFull(part, p)
+	hops, err = p.memory.cheapest(ctx, s, p.img.Digest(), limit)
+	return hops, seen, err
 }
 
 // byHops is the route through a chain.
@@ -161,29 +126,13 @@ func (p *planner) applyChain(ctx context.Context, hops []hop) (hop, error) {
 	if err != nil {
 		return hops[0], err
 	}
-	// A blob that a delta carries unchanged is the image's own, and is fetched and
-	// kept like any other.
-	whole := map[digest.Digest]bool{}
-	var queued []v1.Descriptor
-	for i, h := range hops {
-		for _, payload := range h.payloads {
-			if i == len(hops)-1 && slices.ContainsFunc(blobsOf(p.img), func(d v1.Descriptor) bool { return d.Digest == payload.Digest }) {
-				whole[payload.Digest] = true
-			} else {
-				queued = append(queued, payload)
-			}
-		}
-	}
+	queued, whole := splitPayloads(p.img, hops)
 	queue := p.store.Payloads().Queue(ctx, progress.Count(len(hops), "delta"), p.remote.Source(), queued)
 	defer queue.Close()
 	p.drops = append(p.drops, queue.Drop)
-	known := image.Blobs{p.img.Digest(): p.img.RawManifest, p.img.ID(): p.img.RawConfig}
-	// All of the metadata is checked before the first payload is paid for.
-	deltas := make([]*delta.Delta, len(hops))
-	for i, h := range hops {
-		if deltas[i], err = h.Load(ctx, image.FirstOf{known, queue}); err != nil {
-			return h, err
-		}
+	deltas, failed, err := loadChain(ctx, p.img, hops, queue)
+	if err != nil {
+		return failed, err
 	}
 	queue.Start()
 	last := len(hops) - 1
