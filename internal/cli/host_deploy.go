@@ -8,6 +8,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/host"
+	"github.com/sheaf/sheaf/internal/host/drive"
 	"github.com/sheaf/sheaf/internal/image"
 )
 
@@ -19,19 +20,27 @@ func init() {
 
 func newHostInstallCommand(a *app) *cobra.Command {
 	var opts engine.HostOptions
+	var disk drive.Options
 	cmd := &cobra.Command{
 		Use: "install IMAGE", Args: arguments,
-		Short: "Set up an empty root filesystem to boot an image",
-		Long: `Make the mounted, empty filesystem at --store a store with a first deployment
-and a boot entry. Mount the boot partition on boot/ in it, or give --boot.
-Installing the boot loader is left to bootctl or GRUB.`,
-		Example: `  sheaf --store /mnt host install quay.io/example/os:stable --karg console=ttyS0
-  bootctl install --esp-path /mnt/boot`,
+		Short: "Set up a disk or an empty root filesystem to boot an image",
+		Long: `With --to-disk, partition and format a blank disk or a file, and install the image
+and a boot loader on it. It then boots as it is, by UEFI.
+
+Otherwise, make the mounted, empty filesystem at --store a store with a first
+deployment and a boot entry. Mount the boot partition on boot/ in it, or give
+--boot. Installing the boot loader is then left to bootctl or GRUB.`,
+		Example: `  sheaf host install quay.io/example/os:stable --to-disk os.img --size 4G
+  sheaf --store /mnt host install quay.io/example/os:stable --karg console=ttyS0`,
 		RunE: a.runHost(func(ctx context.Context, e *engine.Engine, args []string) (engine.HostResult, error) {
+			if disk.Path != "" {
+				return e.HostInstallToDisk(ctx, image.ParseRef(args[0]), disk, opts)
+			}
 			return e.HostInstall(ctx, image.ParseRef(args[0]), opts)
 		}),
 	}
 	deployFlags(cmd, &opts)
+	diskFlags(cmd, &disk)
 	return cmd
 }
 

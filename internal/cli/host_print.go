@@ -41,7 +41,11 @@ func (a *app) runHost(fn func(context.Context, *engine.Engine, []string) (engine
 			if result.Pulled != nil {
 				printPulled(w, *result.Pulled)
 			}
-			fmt.Fprintln(w, hostActions[result.Action])
+			if disk := result.Disk; disk != nil {
+				fmt.Fprintf(w, "Installed on %s, with %s.\n", disk.Path, disk.BootLoader)
+			} else {
+				fmt.Fprintln(w, hostActions[result.Action])
+			}
 			printHostStatus(w, result.Status)
 			if result.Rebooting {
 				fmt.Fprintln(w, "Rebooting.")

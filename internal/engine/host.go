@@ -21,6 +21,8 @@ type HostResult struct {
 	Pulled *Pulled `json:"pulled,omitempty"`
 	// Rebooting says that the machine has been told to restart.
 	Rebooting bool `json:"rebooting,omitempty"`
+	// Disk is set after an install to a whole disk.
+	Disk *InstalledDisk `json:"disk,omitempty"`
 	host.Status
 }
 

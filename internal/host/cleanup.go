@@ -24,6 +24,9 @@ func (h *Host) cleanUp(ctx context.Context) {
 	if err := h.removeUnused(context.WithoutCancel(ctx)); err != nil {
 		progress.Warnf(ctx, "what old deployments used is left until the next change: %v", err)
 	}
+	if err := h.InheritLabels(ctx); err != nil {
+		progress.Warnf(ctx, "%v", err)
+	}
 }
 
 func (h *Host) removeUnused(ctx context.Context) error {

@@ -77,7 +77,7 @@ func (h *Host) prepare(ctx context.Context, r Request, machine inheritance) (*de
 	if err != nil {
 		return nil, err
 	}
-	return d, initramfs.CheckInit(d.built.Tree, line)
+	return d, cmp.Or(initramfs.CheckInit(d.built.Tree, line), h.checkDevice(d))
 }
 
 // cmdline is the kernel command line that boots d from root.

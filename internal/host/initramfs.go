@@ -23,24 +23,23 @@ import (
 var ErrNeedsSHA512 = errors.New("the image's initramfs is bootc's, which reads only a store that names its files by SHA-512, and this one uses SHA-256")
 
 // chooseInitramfs returns the image's initramfs if that can mount a composefs
-// root, and else makes ours.
-func (h *Host) chooseInitramfs(ctx context.Context, kernel *initramfs.Kernel, arch string) (body tree.Body, ours bool, err error) {
-	program := ""
+// root, with the program that does. Else it makes ours, and returns no program.
+func (h *Host) chooseInitramfs(ctx context.Context, kernel *initramfs.Kernel, arch string) (body tree.Body, program string, err error) {
 	if kernel.Initrd != nil {
 		program = composefsProgram(ctx, kernel.Initrd)
 	}
 	if program == bootcProgram && h.Store.Pool().Algorithm() != fsverity.SHA512 {
-		return nil, false, ErrNeedsSHA512
+		return nil, "", ErrNeedsSHA512
 	}
 	if program != "" {
-		return kernel.Initrd, false, nil
+		return kernel.Initrd, program, nil
 	}
 	mount, err := disk.MountOf(h.Store.Dir())
 	if err != nil {
-		return nil, false, err
+		return nil, "", err
 	}
 	body, err = MakeInitramfs(ctx, kernel, arch, mount.Type)
-	return body, true, err
+	return body, "", err
 }
 
 // diskDrivers go into our initramfs if the kernel has them as modules: the disks
@@ -73,8 +72,8 @@ func MakeInitramfs(ctx context.Context, kernel *initramfs.Kernel, arch, filesyst
 }
 
 // composefsPrograms end the names, in a cpio archive, of the programs with which
-// bootc and composefs-rs mount a root.
-var composefsPrograms = []string{bootcProgram, "/composefs-setup-root\x00"}
+// bootc, our dracut module and composefs-rs mount a root.
+var composefsPrograms = []string{bootcProgram, dracutModule, "/composefs-setup-root\x00"}
 
 const bootcProgram = "/bootc/initramfs-setup\x00"
 

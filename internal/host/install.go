@@ -43,6 +43,9 @@ func (h *Host) Install(ctx context.Context, t *Target, r Request) error {
 		if err := h.seed(ctx, t, d); err != nil {
 			return err
 		}
+		if err := h.label(ctx, d.built.Digest, d.built.Tree, true); err != nil {
+			return err
+		}
 		if err := h.publish(m, e); err != nil {
 			return err
 		}
@@ -63,7 +66,7 @@ func (h *Host) prepareFirst(ctx context.Context, t *Target, r Request) (*deploym
 	if arch := architecture(r.Image); arch != runtime.GOARCH && arch != r.Platform.Architecture && !d.boot.ownInitramfs {
 		return nil, nil, &ArchitectureError{Image: arch, Machine: runtime.GOARCH, Installing: true}
 	}
-	if err := h.checkRoom(d.boot, 0); err != nil {
+	if err := cmp.Or(h.checkRoom(d.boot, 0), h.checkLabels(d.built.Tree)); err != nil {
 		return nil, nil, err
 	}
 	e, err := h.putRoot(ctx, d)

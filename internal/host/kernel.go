@@ -45,13 +45,13 @@ func (h *Host) prepareKernel(ctx context.Context, d *deployment, files *tree.Tre
 		return err
 	}
 	arch := architecture(d.Image)
-	initrd, ours, err := h.chooseInitramfs(ctx, kernel, arch)
+	initrd, program, err := h.chooseInitramfs(ctx, kernel, arch)
 	if err != nil {
 		return err
 	}
 	d.boot = &bootFiles{
 		version: kernel.Version, files: map[string]tree.Body{kernelFile: kernel.Body, initrdFile: initrd},
-		verity: !ours || bls.CompareVersions(kernel.Version, "6.6") >= 0, ownInitramfs: ours,
+		verity: program != "" && program != dracutModule || bls.CompareVersions(kernel.Version, "6.6") >= 0, ownInitramfs: program == "",
 	}
 	if err := d.chooseDeviceTree(files); err != nil {
 		return err

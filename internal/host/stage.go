@@ -129,6 +129,9 @@ func (h *Host) finalize(ctx context.Context, m *menu, rec *record) error {
 			return fmt.Errorf("prepare the check of the first boots: %w", err)
 		}
 	}
+	if err := h.label(ctx, id, files, h.etcSource(m) != id); err != nil {
+		return err
+	}
 	if err := h.publish(m, append([]*entry{next}, m.behind(next)...)...); err != nil {
 		return err
 	}

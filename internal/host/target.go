@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
@@ -63,8 +62,8 @@ func Inspect(dir, boot string, args []bls.Arg) (*Target, error) {
 	if mount.Root != "/" {
 		t.args = append(t.args, bls.Arg("rootflags=subvol="+mount.Root))
 	}
-	if strings.HasPrefix(mount.Source, "/dev/mapper/") || strings.HasPrefix(mount.Source, "/dev/md") {
-		t.Warnings = append(t.Warnings, mount.Source+" may be encrypted, LVM or RAID, which only an image's own initramfs can set up")
+	if isStacked(mount.Source) && !slices.ContainsFunc(args, assemblesDevice) {
+		t.Warnings = append(t.Warnings, mount.Source+" may be LUKS, LVM or RAID, which takes sheaf's dracut module in the image and a kernel argument such as rd.luks.uuid= or rd.lvm.lv=")
 	}
 	return t, t.findBoot(boot)
 }
@@ -113,12 +112,16 @@ func (t *Target) findBoot(boot string) error {
 		t.Warnings = append(t.Warnings, fmt.Sprintf("%s is not a mounted partition; add the one that it is copied to to the host's /etc/fstab, on %s", boot, running))
 		return nil
 	}
+	t.addBootPartition(id)
+	return nil
+}
+
+func (t *Target) addBootPartition(id superblock.Identity) {
 	options := "nosuid,nodev,noexec"
 	if id.Type == "vfat" {
 		options += ",umask=0077"
 	}
-	t.fstab = fmt.Sprintf("UUID=%s %s %s %s 0 0\n", id.UUID, running, id.Type, options) + t.fstab
-	return nil
+	t.fstab = fmt.Sprintf("UUID=%s %s/%s %s %s 0 2\n", id.UUID, guest.Sysroot, bootDir, id.Type, options) + t.fstab
 }
 
 // Restore empties the filesystem again after a failed install, unless it had a

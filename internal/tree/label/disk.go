@@ -33,6 +33,7 @@ type Place struct {
 // Relabel labels dir and what is below it on the same filesystem. place is given
 // each path relative to dir, "" for dir itself, which is labelled last. Where the
 // policy names no label a file gets its directory's, as it would from the kernel.
+// A nil Policy does only that, and changes no label.
 //
 // The running policy refuses a label that it does not know, unless the process
 // has CAP_MAC_ADMIN. Relabel goes on, and returns those files by their Place.As.
@@ -81,21 +82,29 @@ func (w *relabeller) visit(dir *disk.Handle, name, rel, inherited string) error 
 	if err != nil {
 		return err
 	}
+	has := OnDisk(dir.Path(name))
+	if has != "" && (place.Keep || value == "" && w.policy == nil) {
+		value = has
+	}
 	value = cmp.Or(value, inherited)
 	if kind == tree.Dir && !place.Shallow {
 		if err := w.visitBelow(dir, name, rel, value); err != nil {
 			return err
 		}
 	}
-	if has := OnDisk(dir.Path(name)); value == "" || has == strings.TrimSuffix(value, "\x00") || has != "" && place.Keep {
+	if value == "" || has == strings.TrimSuffix(value, "\x00") {
 		return nil
 	}
 	err = dir.SetXattr(name, selinux.Xattr, value)
-	if errors.Is(err, unix.EINVAL) {
+	switch {
+	case errors.Is(err, unix.EINVAL):
 		w.refused = append(w.refused, place.As)
-		return nil
+	case errors.Is(err, unix.EOPNOTSUPP): // FAT, which gets one label when it is mounted
+	case errors.Is(err, unix.EPERM) && os.Geteuid() == 0: // an immutable file
+	default:
+		return err
 	}
-	return err
+	return nil
 }
 
 func (w *relabeller) visitBelow(parent *disk.Handle, name, rel, value string) error {
