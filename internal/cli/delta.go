@@ -41,7 +41,7 @@ func useDeltaFlags(cmd *cobra.Command, opts *engine.UseDeltaOptions, containerSt
 			return notEmpty(location)
 		}}, string(f.kind), f.usage)
 	}
-	verifyKeyFlag(cmd, &opts.VerifyKey)
+	signerFlags(cmd, &opts.Signers)
 	policyFlag(cmd, &opts.Policy)
 	loginFlags(cmd, &opts.OpenOptions)
 }

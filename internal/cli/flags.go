@@ -62,19 +62,6 @@ func openFlags(cmd *cobra.Command, opts *engine.OpenOptions) {
 	policyFlag(cmd, &opts.Policy)
 }
 
-// verifyKeyFlag adds --verify-key. It cannot be empty, since an unset shell
-// variable must not switch the check off.
-func verifyKeyFlag(cmd *cobra.Command, target *string) {
-	cmd.Flags().Var(&flagValue{kind: "PEM", set: func(path string) error {
-		*target = path
-		return notEmpty(path)
-	}}, "verify-key", "require a cosign signature by a public key in this file")
-}
-
-func policyFlag(cmd *cobra.Command, target *string) {
-	cmd.Flags().StringVar(target, "signature-policy", "", "judge images by this containers-policy.json `FILE`")
-}
-
 func notEmpty(value string) error {
 	if value == "" {
 		return errors.New("it is empty")

@@ -88,7 +88,7 @@ func deployFlags(cmd *cobra.Command, opts *engine.HostOptions) {
 		opts.DeviceTree = host.DeviceTree(s)
 		return notEmpty(s)
 	}}, "devicetree", "from now on boot with this device tree of the image's, a ./FILE, auto or none")
-	verifyKeyFlag(cmd, &opts.Pull.VerifyKey)
+	signerFlags(cmd, &opts.Pull.Signers)
 	addFlags(cmd, &opts.Pull.AddOptions)
 	openFlags(cmd, &opts.Pull.OpenOptions)
 	linkFlags(cmd, &opts.Pull.Registry)

@@ -44,7 +44,7 @@ An interrupted download goes on where it stopped.`,
 	flags.BoolVar(&opts.Exact, "exact", false, "also fetch the layers' parses, so that push and save keep the digest after a delta")
 	flags.BoolVar(&opts.LayersOnly, "layers-only", false, "download whole layers, even where a delta is smaller")
 	flags.BoolVar(&opts.SkipSpaceCheck, "skip-space-check", false, "start even if the estimated space is not free")
-	verifyKeyFlag(cmd, &opts.VerifyKey)
+	signerFlags(cmd, &opts.Signers)
 	addFlags(cmd, &opts.AddOptions)
 	openFlags(cmd, &opts.OpenOptions)
 	linkFlags(cmd, &opts.Registry)

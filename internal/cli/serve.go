@@ -62,7 +62,7 @@ and serves those when the link is down.`,
 	for _, guard := range []string{"htpasswd", "client-ca"} {
 		cmd.MarkFlagsMutuallyExclusive("allow-everyone", guard)
 	}
-	verifyKeyFlag(cmd, &opts.VerifyKey)
+	signerFlags(cmd, &opts.Signers)
 	policyFlag(cmd, &opts.Policy)
 	loginFlags(cmd, &opts.OpenOptions)
 	linkFlags(cmd, &opts.Registry)

@@ -27,7 +27,7 @@ func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*i
 	if err != nil {
 		return nil, err
 	}
-	img.Attachments = d.Image.Attachments
+	img.AttachFrom(d.Image)
 	if !d.HasDiffs() {
 		return img, nil
 	}

@@ -97,7 +97,7 @@ func (b *builder) build(ctx context.Context) (*Delta, error) {
 			return nil, err
 		}
 	}
-	signatures, err := embed(slices.Concat(b.target.Attachments, b.opts.Signatures), small)
+	signatures, err := embed(ctx, b.target, b.opts.Signatures, small)
 	if err != nil {
 		return nil, fmt.Errorf("embed signature: %w", err)
 	}

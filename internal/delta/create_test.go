@@ -232,7 +232,8 @@ func TestSignaturesTravelUntouched(t *testing.T) {
 
 	old, target := usualPair(t)
 	index := image.MarshalIndex([]v1.Descriptor{target.Descriptor})
-	target.Attachments = append(signatures, image.Artifact{Descriptor: image.Describe(v1.MediaTypeImageIndex, index), Raw: index, Blobs: image.Blobs{}})
+	signatures = append(signatures, image.Artifact{Descriptor: image.Describe(v1.MediaTypeImageIndex, index), Raw: index, Blobs: image.Blobs{}})
+	target.Attach(signatures...)
 	d := makeDelta(t, old, target, CreateOptions{Signatures: signatures})
 	var roles []string
 	for _, entry := range d.manifest.Layers[3:] {
@@ -241,8 +242,8 @@ func TestSignaturesTravelUntouched(t *testing.T) {
 	if want := []string{"cosign-signature", "cosign-signature-content", "cosign-signature-content", "io.sheaf.signed-index"}; !slices.Equal(roles, want) {
 		t.Errorf("got %q, want %q", roles, want)
 	}
-	if !reflect.DeepEqual(d.Image.Attachments, target.Attachments) {
-		t.Errorf("got %+v, want %+v", d.Image.Attachments, target.Attachments)
+	if got, err := d.Image.Attachments(t.Context()); err != nil || !reflect.DeepEqual(got, signatures) {
+		t.Errorf("got %+v, want %+v", got, signatures)
 	}
 
 	unsigned := testkit.Image{}.Build().WriteLayout(t, t.TempDir())

@@ -77,7 +77,7 @@ func (m *Manifest) Load(ctx context.Context, src image.BlobSource) (*Delta, erro
 	if d.Image, err = image.New(rawManifest, rawConfig, image.Source{BlobSource: image.Blobs{}}); err != nil {
 		return nil, fmt.Errorf("its target: %w", err)
 	}
-	if d.Image.Attachments, err = d.readAttachments(ctx); err != nil {
+	if err := d.readAttachments(ctx); err != nil {
 		return nil, err
 	}
 	return d, d.matchEntries()

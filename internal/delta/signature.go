@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
@@ -44,15 +43,15 @@ func ReadSignatures(ctx context.Context, ref image.Ref, scratch image.Scratch) (
 	return image.LoadAttachments(ctx, layout, list)
 }
 
-// embed returns the entries for attachments, and adds their blobs to blobs.
-func embed(attachments []image.Artifact, blobs image.Blobs) ([]v1.Descriptor, error) {
+// embed returns the entries for img's attachments and for more, and adds their
+// blobs to blobs.
+func embed(ctx context.Context, img *image.Image, more []image.Artifact, blobs image.Blobs) ([]v1.Descriptor, error) {
+	attachments, err := img.Attachments(ctx)
+	if err != nil {
+		return nil, err
+	}
 	var entries []v1.Descriptor
-	seen := map[digest.Digest]bool{}
-	for _, a := range attachments {
-		if seen[a.Descriptor.Digest] {
-			continue
-		}
-		seen[a.Descriptor.Digest] = true
+	for _, a := range image.WithinBudget(slices.Concat(attachments, more)) {
 		parts, err := a.Parts()
 		if err != nil {
 			return nil, err
@@ -78,7 +77,7 @@ func embed(attachments []image.Artifact, blobs image.Blobs) ([]v1.Descriptor, er
 }
 
 // readAttachments undoes embed.
-func (d *Delta) readAttachments(ctx context.Context) ([]image.Artifact, error) {
+func (d *Delta) readAttachments(ctx context.Context) error {
 	list := slices.Concat(d.entries(roleSignature), d.entries(roleIndex))
 	for i := range list {
 		list[i].Annotations = maps.Clone(list[i].Annotations)
@@ -86,5 +85,7 @@ func (d *Delta) readAttachments(ctx context.Context) ([]image.Artifact, error) {
 			list[i].Annotations = nil
 		}
 	}
-	return image.LoadAttachments(ctx, d.Content, list)
+	found, err := image.LoadAttachments(ctx, d.Content, list)
+	d.Image.Attach(found...)
+	return err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/bound"
@@ -48,7 +49,7 @@ func (e *Engine) pullBoundImages(ctx context.Context, st *store.Store, pulled di
 		// since an image may name any registry, a password stays with the host's.
 		source := image.Ref{Transport: image.Registry, Location: b.Name}
 		opts := PullOptions{OpenOptions: hostOpts.OpenOptions, AddOptions: AddOptions{KeepBlobs: hostOpts.KeepBlobs}, Unnamed: true}
-		opts.VerifyKey = ""
+		opts.Signers = trust.Signers{}
 		if own := registryOf(host.Origin); own == "" || own != registryOf(source.String()) {
 			opts.Registry.Credentials = ""
 		}

@@ -35,6 +35,8 @@ type Engine struct {
 	StoreDir string
 	memory   *memory.Budget
 
+	policyChecked sync.Once
+
 	mu      sync.Mutex
 	store   *store.Store
 	clients []*registry.Client

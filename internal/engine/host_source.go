@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -13,7 +12,6 @@ import (
 	"github.com/sheaf/sheaf/internal/host"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
@@ -25,9 +23,9 @@ import (
 func (opts HostOptions) following(ctx context.Context, followed host.Source, source image.Ref) HostOptions {
 	opts.Pull.Platform = cmp.Or(opts.Pull.Platform, followed.Platform)
 	switch before := image.ParseRef(followed.Reference); {
-	case followed.KeyFile == "" || opts.Pull.VerifyKey != "" || opts.ForgetKey:
+	case followed.KeyFile == "" || !opts.Pull.Signers.IsZero() || opts.ForgetKey:
 	case repositoryOf(before) == repositoryOf(source):
-		opts.Pull.VerifyKey = followed.KeyFile
+		opts.Pull.Signers.Saved = followed.KeyFile
 	default:
 		progress.Warnf(ctx, "the key that the host has required of %s is not required of %s", before, source)
 	}
@@ -53,10 +51,8 @@ func (e *Engine) hostImage(ctx context.Context, st *store.Store, source image.Re
 	if found, r.Reference, err = e.findHostImage(ctx, st, source, opts, result); err != nil {
 		return r, err
 	}
-	if opts.Pull.VerifyKey != "" {
-		if r.Keys, err = os.ReadFile(opts.Pull.VerifyKey); err != nil {
-			return r, err
-		}
+	if r.Keys, err = opts.Pull.Signers.Save(); err != nil {
+		return r, err
 	}
 	r.Image, err = st.Image(ctx, string(found))
 	return r, err
@@ -82,9 +78,9 @@ func (e *Engine) findHostImage(ctx context.Context, st *store.Store, source imag
 	if err != nil {
 		return "", "", err
 	}
-	required, err := trust.RequireKey(opts.Pull.VerifyKey)
+	required, err := opts.Pull.Signers.Requirements()
 	if err == nil {
-		err = required.Verify(img)
+		err = required.Verify(ctx, img)
 	}
 	if err != nil {
 		return "", "", fmt.Errorf("check the signatures that the store has of %s: %w", source, err)

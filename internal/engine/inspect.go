@@ -74,8 +74,8 @@ func (e *Engine) Inspect(ctx context.Context, ref image.Ref, opts OpenOptions) (
 	for _, desc := range img.Loose {
 		d.LooseBlobs = append(d.LooseBlobs, desc.Digest)
 	}
-	for _, a := range img.Attachments {
-		d.Attachments = append(d.Attachments, a.Descriptor.Digest)
+	for _, a := range img.AttachmentList() {
+		d.Attachments = append(d.Attachments, a.Digest)
 	}
 	if !inStore {
 		return d, nil

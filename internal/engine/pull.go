@@ -63,7 +63,7 @@ func (e *Engine) pullInto(ctx context.Context, st *store.Store, source image.Ref
 		return Pulled{}, err
 	}
 	defer img.Close()
-	gate, err := r.Gate(img)
+	gate, err := r.Gate(ctx, img)
 	if err != nil {
 		return Pulled{}, fmt.Errorf("pull %s: %w", source, err)
 	}

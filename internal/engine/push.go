@@ -45,7 +45,7 @@ func (e *Engine) Push(ctx context.Context, source, dest image.Ref, opts OpenOpti
 		progress.Warnf(ctx, "some compressed layers of %s are neither kept nor in that registry, so they were recompressed and its digest changed from %s to %s",
 			img, img.Digest(), pushed.Digest)
 	}
-	if changed && len(img.Attachments) > 0 {
+	if changed && len(img.AttachmentList()) > 0 {
 		progress.Warnf(ctx, "its signatures are for the old digest, and were left out")
 	}
 	return Pushed{pushed, changed}, nil

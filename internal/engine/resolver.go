@@ -20,6 +20,7 @@ type OpenOptions = resolve.Options
 func (e *Engine) resolver(ctx context.Context, opts OpenOptions, output string) *resolve.Resolver {
 	opts.Registry.LimitRate = cmp.Or(opts.Registry.LimitRate, int64(e.Settings.LimitRate))
 	r := &resolve.Resolver{Options: opts, Scratch: e.scratchFor(ctx, output), Store: e.ExistingStore, Client: registry.NewClient(opts.Registry)}
+	r.PolicyChecked = &e.policyChecked
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.clients = append(e.clients, r.Client)

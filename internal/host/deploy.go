@@ -24,7 +24,7 @@ import (
 type Request struct {
 	Image *image.Image
 	// Reference is what an upgrade will follow, for Platform unless that is zero,
-	// and signed by one of Keys if that PEM text has any.
+	// and signed as Keys demands, which is empty or from trust.Signers.Save.
 	Reference string
 	Platform  image.Platform
 	Keys      []byte

@@ -33,7 +33,7 @@ const (
 	// referencePrefix is bootc's for an image that ostree's own signatures do not cover.
 	referencePrefix = "ostree-unverified-image:"
 	// keysFile, in a deployment's directory, has the keys that must sign its upgrades.
-	keysFile = "verify-key.pem"
+	keysFile = "signers.json"
 )
 
 func (h *Host) originPath(id fsverity.Digest) string {

@@ -24,7 +24,7 @@ type Deployment struct {
 	KernelArgs []bls.Arg `json:"kernel_args"`
 	// ImageArgs are those of KernelArgs that come and go with the image.
 	ImageArgs []bls.Arg `json:"image_kernel_args,omitempty"`
-	// Platform and VerifyKey, a file of public keys, apply to upgrades if they are set.
+	// Platform and VerifyKey, a file of the required signers, apply to upgrades if they are set.
 	Platform  string `json:"platform,omitempty"`
 	VerifyKey string `json:"verify_key,omitempty"`
 	// DeviceTree is the one that the boot loader loads, if any.

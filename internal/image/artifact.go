@@ -13,11 +13,8 @@ import (
 // because skopeo and podman refuse an unnamed choice among several.
 const AnnotationAttachments = "io.sheaf.attachments"
 
-// Limits on attachments, which are held in memory.
-const (
-	MaxArtifactSize = 16 << 20
-	MaxAttachments  = 256
-)
+// MaxArtifactSize bounds the blobs of an Artifact, which are held in memory.
+const MaxArtifactSize = 16 << 20
 
 // Artifact is a small manifest with all of its blobs, such as a signature, or an
 // index without any. The descriptor's annotations and artifact type are kept.
@@ -29,25 +26,49 @@ type Artifact struct {
 
 // LoadArtifact reads and verifies the artifact whose manifest desc describes.
 func LoadArtifact(ctx context.Context, src BlobSource, desc v1.Descriptor) (Artifact, error) {
-	a := Artifact{Descriptor: desc, Blobs: Blobs{}}
-	var err error
-	if a.Raw, err = ReadBlob(ctx, src, desc, MaxManifestSize); err != nil {
-		return a, err
-	}
-	parts, err := a.Parts()
+	a, err := loadManifest(ctx, src, desc)
 	if err != nil {
 		return a, err
 	}
-	var total int64
+	if a.Size()-int64(len(a.Raw)) > MaxArtifactSize {
+		return a, fmt.Errorf("artifact %s exceeds the limit of %d MiB", Short(desc.Digest), MaxArtifactSize>>20)
+	}
+	return a, a.loadBlobs(ctx, src)
+}
+
+func loadManifest(ctx context.Context, src BlobSource, desc v1.Descriptor) (Artifact, error) {
+	raw, err := ReadBlob(ctx, src, desc, MaxManifestSize)
+	return Artifact{Descriptor: desc, Raw: raw, Blobs: Blobs{}}, err
+}
+
+func (a Artifact) loadBlobs(ctx context.Context, src BlobSource) error {
+	parts, err := a.Parts()
+	if err != nil {
+		return err
+	}
 	for _, part := range parts {
-		if total += part.Size; total > MaxArtifactSize {
-			return a, fmt.Errorf("artifact %s exceeds the limit of %d MiB", Short(desc.Digest), MaxArtifactSize>>20)
+		// cosign's signatures by several keys often share one payload.
+		if had, ok := a.Blobs[part.Digest]; ok && int64(len(had)) == part.Size {
+			continue
 		}
 		if a.Blobs[part.Digest], err = ReadBlob(ctx, src, part, MaxArtifactSize); err != nil {
-			return a, err
+			return err
 		}
 	}
-	return a, nil
+	return nil
+}
+
+// Is reports whether desc describes the artifact's manifest.
+func (a Artifact) Is(desc v1.Descriptor) bool { return a.Descriptor.Digest == desc.Digest }
+
+// Size is the size of the manifest and of all that it lists.
+func (a Artifact) Size() int64 {
+	size := int64(len(a.Raw))
+	parts, _ := a.Parts() // One that cannot be parsed lists nothing.
+	for _, part := range parts {
+		size += part.Size
+	}
+	return size
 }
 
 // Parts describes the artifact's config and layers. An index has none.
@@ -73,22 +94,6 @@ func AttachmentsOf(entry v1.Descriptor) ([]v1.Descriptor, error) {
 		return nil, fmt.Errorf("parse annotation %s: %w", AnnotationAttachments, err)
 	}
 	return list, nil
-}
-
-// LoadAttachments reads and verifies artifacts.
-func LoadAttachments(ctx context.Context, src BlobSource, list []v1.Descriptor) ([]Artifact, error) {
-	if len(list) > MaxAttachments {
-		return nil, fmt.Errorf("the image has %d attachments, over the limit of %d", len(list), MaxAttachments)
-	}
-	var artifacts []Artifact
-	for _, desc := range list {
-		a, err := LoadArtifact(ctx, src, desc)
-		if err != nil {
-			return nil, fmt.Errorf("read attachment: %w", err)
-		}
-		artifacts = append(artifacts, a)
-	}
-	return artifacts, nil
 }
 
 // IndexEntry returns the entry of index.json for a manifest, with its name and

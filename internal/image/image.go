@@ -63,13 +63,12 @@ type Image struct {
 	Origin string
 	// Transport is the kind of layout or archive that the image was read from, if any.
 	Transport Transport
-	// Attachments travel with the image: signatures, and what checking them needs.
-	Attachments []Artifact
 	// Parents are the indexes through which the image was chosen, outermost
 	// first. They are not kept unless they are made attachments.
 	Parents []Artifact
 
-	closers []io.Closer
+	attachments attachments
+	closers     []io.Closer
 }
 
 // Layer is a layer's blob, and the digest of the tar stream in it.

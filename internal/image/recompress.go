@@ -65,7 +65,7 @@ func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch 
 		return nil, err
 	}
 	if out.Names = img.Names; len(replaced) == 0 {
-		out.Attachments = img.Attachments
+		out.AttachFrom(img)
 	}
 	return out, nil
 }

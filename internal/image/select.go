@@ -65,7 +65,8 @@ func Select(ctx context.Context, src BlobSource, entries []v1.Descriptor, name s
 			img.Names = append(img.Names, n)
 		}
 	}
-	img.Attachments, err = attachmentsIn(ctx, src, entries, chosen)
+	found, err := attachmentsIn(ctx, src, entries, chosen)
+	img.Attach(found...)
 	return img, err
 }
 
@@ -223,5 +224,5 @@ func attachmentsIn(ctx context.Context, src BlobSource, entries []v1.Descriptor,
 			list = append(list, v1.Descriptor{MediaType: e.MediaType, Digest: e.Digest, Size: e.Size})
 		}
 	}
-	return LoadAttachments(ctx, src, list)
+	return loadPresent(ctx, src, list)
 }

@@ -43,8 +43,12 @@ func Write(ctx context.Context, img *Image, dest Ref, opts WriteOptions) (digest
 	if err := putContent(ctx, sink, img, need, opts.Scratch); err != nil {
 		return "", err
 	}
+	artifacts, err := img.Attachments(ctx)
+	if err != nil {
+		return "", err
+	}
 	var attachments []v1.Descriptor
-	for _, a := range img.Attachments {
+	for _, a := range artifacts {
 		if err := PutArtifact(sink, a); err != nil {
 			return "", err
 		}

@@ -25,8 +25,7 @@ func rich(t *testing.T, compress func([]byte) []byte) *image.Image {
 	img, err := image.Load(t.Context(), image.Blobs(built.Blobs), built.Descriptor)
 	tk.Check(t, err)
 	signature := tk.Image{Layers: [][]byte{[]byte("payload")}}.Build()
-	img.Attachments, err = image.LoadAttachments(t.Context(), image.Blobs(signature.Blobs), []v1.Descriptor{signature.Descriptor})
-	tk.Check(t, err)
+	img.AttachUnread(image.Blobs(signature.Blobs), []v1.Descriptor{signature.Descriptor})
 	return img
 }
 
@@ -44,8 +43,8 @@ func TestSkopeoReadsWhatIsWritten(t *testing.T) {
 		back, err := open(t, dest.Location, "example.com/os", "")
 		tk.Check(t, err)
 		kernel, err := image.ReadBlob(t.Context(), back.Source, back.Loose[0], 100)
-		if err != nil || written != img.Digest() || string(kernel) != "kernel" || len(back.Attachments) != 1 {
-			t.Errorf("%s: digest %s, kernel %q, %d attachments, %v", transport, written, kernel, len(back.Attachments), err)
+		if err != nil || written != img.Digest() || string(kernel) != "kernel" || len(back.AttachmentList()) != 1 {
+			t.Errorf("%s: digest %s, kernel %q, %d attachments, %v", transport, written, kernel, len(back.AttachmentList()), err)
 		}
 	}
 }
@@ -70,8 +69,8 @@ func TestMissingBlobsAreMadeAgain(t *testing.T) {
 		tk.Check(t, err)
 		back, err := open(t, dir+"/out", "", "")
 		tk.Check(t, err)
-		if back.Digest() != written || (written != img.Digest()) != changes || back.ID() != img.ID() || (len(back.Attachments) == 0) != changes || len(back.Loose) != 1 {
-			t.Errorf("digest %s → %s, %d attachments", img.Digest(), written, len(back.Attachments))
+		if back.Digest() != written || (written != img.Digest()) != changes || back.ID() != img.ID() || (len(back.AttachmentList()) == 0) != changes || len(back.Loose) != 1 {
+			t.Errorf("digest %s → %s, %d attachments", img.Digest(), written, len(back.AttachmentList()))
 		}
 	}
 }

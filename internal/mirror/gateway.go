@@ -56,7 +56,7 @@ func (u *update) onGateway(ctx context.Context, ready func()) error {
 }
 
 func (u *update) pull(ctx context.Context, st *store.Store, layersOnly bool) (transfer.Pulled, error) {
-	gate, err := u.mirror.opts.Resolver.RegistryGate(u.name)
+	gate, err := u.mirror.opts.Resolver.RegistryGate(ctx, u.name)
 	if err != nil {
 		return transfer.Pulled{}, err
 	}
@@ -64,7 +64,8 @@ func (u *update) pull(ctx context.Context, st *store.Store, layersOnly bool) (tr
 	img.Origin, img.Names = registry.Scheme+u.name.String(), []string{u.name.String()}
 	if u.index != nil {
 		index := image.Artifact{Descriptor: u.index.Descriptor, Raw: u.index.Raw}
-		img.Parents, img.Attachments = []image.Artifact{index}, []image.Artifact{index}
+		img.Parents = []image.Artifact{index}
+		img.Attach(index)
 		img.Names[0] += platformMark + strings.ReplaceAll(image.PlatformOf(img.Config.Platform).String(), "/", "-")
 	}
 	opts := transfer.PullOptions{Add: store.AddOptions{KeepBlobs: true}, Gate: gate, LayersOnly: layersOnly, RefreshSignatures: true}

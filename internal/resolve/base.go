@@ -9,6 +9,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/view/podman"
@@ -44,7 +45,7 @@ func (r *Resolver) OpenBase(ctx context.Context, d *delta.Delta, where BaseOptio
 	case FromImage:
 		// The key is for the new image. The old one only lends its bytes.
 		old := *r
-		old.Platform, old.VerifyKey = d.Platform(), ""
+		old.Platform, old.Signers = d.Platform(), trust.Signers{}
 		o, err := old.Read(ctx, image.ParseRef(where.Location), StoreOrFile)
 		if err != nil {
 			return base, err

@@ -10,11 +10,13 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -25,9 +27,8 @@ type Options struct {
 	Registry registry.Options
 	// Policy is a containers-policy.json to use in place of the machine's.
 	Policy string
-	// VerifyKey is a PEM file. An image must be signed by a key in it, as well as
-	// meet the policy.
-	VerifyKey string
+	// Signers must have signed an image, which must also meet the policy.
+	Signers trust.Signers
 }
 
 // A Resolver reads the references of one command. It is safe for concurrent use.
@@ -41,6 +42,8 @@ type Resolver struct {
 	Client *registry.Client
 	// Held, if not nil, spares requests for the manifests and configs that it has.
 	Held image.BlobSource
+	// PolicyChecked, if not nil, keeps the warnings about the policy from being repeated.
+	PolicyChecked *sync.Once
 	// Verb starts the errors of Open: "read", if it is empty.
 	Verb string
 }

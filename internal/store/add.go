@@ -86,8 +86,12 @@ func (s *Store) add(ctx context.Context, img *image.Image, opts AddOptions) (Add
 	defer lock.Unlock()
 	layers, loose = s.missing(img, opts.Repair)
 
+	attachments, dropped, err := s.mergeAttachments(ctx, img, len(opts.Repair) > 0)
+	if err != nil {
+		return Added{}, err
+	}
 	added := Added{Fetched: layers}
-	if added.Pool, err = s.ingest(ctx, img, layers, loose, opts); err != nil {
+	if added.Pool, err = s.ingest(ctx, img, layers, loose, attachments, opts); err != nil {
 		return Added{}, err
 	}
 	if added.Pool.Unshared > 0 {
@@ -99,6 +103,7 @@ func (s *Store) add(ctx context.Context, img *image.Image, opts AddOptions) (Add
 			i, records = len(records), append(records, Record{})
 		}
 		records[i].describe(img)
+		records[i].changeAttachments(attachments, dropped)
 		for _, name := range opts.Names {
 			moveName(records, i, name)
 		}

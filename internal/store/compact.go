@@ -86,7 +86,11 @@ func (s *Store) dropSpare(ctx context.Context, spare []image.Layer, result *Comp
 		if err != nil {
 			return err
 		}
-		for _, d := range essentialBlobs(img) {
+		blobs, err := s.essentialBlobs(ctx, img)
+		if err != nil {
+			return err
+		}
+		for _, d := range blobs {
 			essential[d] = true
 		}
 	}

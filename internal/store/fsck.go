@@ -164,6 +164,7 @@ func (c *checker) checkImages(ctx context.Context, records []Record) error {
 			c.note("image", string(r.Digest()), err, r.Digest(), r)
 			continue
 		}
+		c.checkAttachments(ctx, img, r)
 		for _, desc := range img.Loose {
 			if err := c.badBlobs[desc.Digest]; err != nil || !c.store.HasBlob(desc.Digest) {
 				c.note("blob", string(desc.Digest), cmp.Or(err, image.NoBlob(desc.Digest)), desc.Digest, r)

@@ -85,9 +85,6 @@ func (r *Record) describe(img *image.Image) {
 	if p := img.Config.Platform; p.OS != "" && p.Architecture != "" {
 		r.Descriptor.Platform = &p
 	}
-	for _, a := range img.Attachments {
-		r.attach(a.Descriptor)
-	}
 }
 
 // attach adds an attachment. Past the limit, the oldest ones go.

@@ -38,7 +38,7 @@ type ingestion struct {
 	blobs   map[digest.Digest]string // verified files to be published
 }
 
-func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Layer, loose []v1.Descriptor, opts AddOptions) (pool.Stats, error) {
+func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Layer, loose []v1.Descriptor, attachments []image.Artifact, opts AddOptions) (pool.Stats, error) {
 	txn, err := s.begin(ctx)
 	if err != nil {
 		return pool.Stats{}, err
@@ -60,7 +60,7 @@ func (s *Store) ingest(ctx context.Context, img *image.Image, layers []image.Lay
 			return pool.Stats{}, err
 		}
 	}
-	if err := in.stageDocuments(ctx); err != nil {
+	if err := in.stageDocuments(ctx, attachments); err != nil {
 		return pool.Stats{}, err
 	}
 	if err := in.publish(ctx); err != nil {
@@ -202,12 +202,12 @@ func (in *ingestion) checkTree(ctx context.Context) error {
 
 // stageDocuments stages the manifest, config and attachments that the store
 // lacks or has damaged.
-func (in *ingestion) stageDocuments(ctx context.Context) error {
+func (in *ingestion) stageDocuments(ctx context.Context, attachments []image.Artifact) error {
 	documents := [][]byte{in.img.RawManifest, in.img.RawConfig}
 	for _, index := range indexesToKeep(in.img) {
 		documents = append(documents, index.Raw)
 	}
-	for _, a := range in.img.Attachments {
+	for _, a := range attachments {
 		parts, err := a.Parts()
 		if err != nil {
 			return fmt.Errorf("attachment: %w", err)

@@ -146,7 +146,11 @@ func (s *Store) mark(ctx context.Context, records []Record, dropLayerBlobs bool,
 		if err != nil {
 			return nil, err
 		}
-		for _, d := range append(essentialBlobs(img), r.indexes()...) {
+		essential, err := s.essentialBlobs(ctx, img)
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range append(essential, r.indexes()...) {
 			blobs[d] = true
 		}
 		for _, l := range img.Layers {

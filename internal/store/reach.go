@@ -1,6 +1,9 @@
 package store
 
 import (
+	"context"
+	"fmt"
+
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sheaf/sheaf/internal/image"
@@ -9,18 +12,16 @@ import (
 
 // essentialBlobs lists the blobs of an image that nothing else in the store can
 // stand in for: all but the compressed layers.
-func essentialBlobs(img *image.Image) []digest.Digest {
+func (s *Store) essentialBlobs(ctx context.Context, img *image.Image) ([]digest.Digest, error) {
 	blobs := []digest.Digest{img.Digest(), img.ID()}
 	for _, desc := range img.Loose {
 		blobs = append(blobs, desc.Digest)
 	}
-	for _, a := range img.Attachments {
-		blobs = append(blobs, a.Descriptor.Digest)
-		for d := range a.Blobs {
-			blobs = append(blobs, d)
-		}
+	attached, err := s.attachmentBlobs(ctx, img)
+	if err != nil {
+		return nil, fmt.Errorf("read the attachments of %s: %w", img, err)
 	}
-	return blobs
+	return append(blobs, attached...), nil
 }
 
 // streamsOf lists the streams that an image has in the pool.

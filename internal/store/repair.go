@@ -93,7 +93,7 @@ func (s *Store) mend(ctx context.Context, r Record, needs []digest.Digest, badPa
 	defer src.close()
 	img, err := image.Load(ctx, src, r.Descriptor)
 	if err == nil {
-		img.Attachments, err = image.LoadAttachments(ctx, src, r.Attachments)
+		err = src.restoreAttachments(ctx, img, r)
 	}
 	if err != nil {
 		return err

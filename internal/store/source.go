@@ -35,16 +35,14 @@ func (s *Store) Image(ctx context.Context, ref string) (*image.Image, error) {
 	return img, err
 }
 
-// Load reads and verifies a record's manifest, config and attachments.
+// Load reads and verifies a record's manifest and config.
 func (s *Store) Load(ctx context.Context, r Record) (*image.Image, error) {
 	img, err := image.Load(ctx, s, r.Descriptor)
-	if err == nil {
-		img.Attachments, err = image.LoadAttachments(ctx, s, r.Attachments)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("read image %s from the store: %w", r, err)
 	}
 	img.Source, img.Names, img.Origin = s.Source(), slices.Clone(r.Names), r.Origin()
+	img.AttachUnread(s, r.Attachments)
 	return img, nil
 }
 

@@ -61,7 +61,11 @@ func (s *Store) Usage(ctx context.Context) (Usage, error) {
 		if err != nil {
 			return Usage{}, err
 		}
-		for _, d := range append(essentialBlobs(img), r.indexes()...) {
+		essential, err := s.essentialBlobs(ctx, img)
+		if err != nil {
+			return Usage{}, err
+		}
+		for _, d := range append(essential, r.indexes()...) {
 			blobs.claim(d, i)
 		}
 		for _, l := range img.Layers {

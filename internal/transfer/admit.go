@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
@@ -24,8 +23,8 @@ func admitHeld(ctx context.Context, s *store.Store, img *image.Image, remote *re
 	record, err := s.Lookup(img.Digest().String())
 	if err == nil {
 		if kept, err := image.LoadAttachments(ctx, s, record.Attachments); err == nil {
-			attach(img, kept)
-			if passed, err := opts.Gate.Admit(img); err == nil && !opts.RefreshSignatures {
+			img.Attach(kept...)
+			if passed, err := opts.Gate.Admit(ctx, img); err == nil && !opts.RefreshSignatures {
 				return passed, nil
 			}
 		}
@@ -39,7 +38,7 @@ func admitHeld(ctx context.Context, s *store.Store, img *image.Image, remote *re
 // it through the gate. If a mirror's signatures do not do, it asks the next endpoint.
 func Admit(ctx context.Context, img *image.Image, remote *registry.Remote, gate trust.Gate) (admitted.Image, error) {
 	if remote == nil {
-		return gate.Admit(img)
+		return gate.Admit(ctx, img)
 	}
 	var unread error
 	for ; ; remote = remote.Fallback() {
@@ -47,9 +46,9 @@ func Admit(ctx context.Context, img *image.Image, remote *registry.Remote, gate 
 		if ctx.Err() != nil {
 			return admitted.Image{}, context.Cause(ctx)
 		}
-		attach(img, found)
+		img.Attach(found...)
 		unread = cmp.Or(unread, err)
-		passed, refusal := gate.Admit(img)
+		passed, refusal := gate.Admit(ctx, img)
 		switch {
 		case refusal == nil:
 			if unread != nil {
@@ -61,14 +60,6 @@ func Admit(ctx context.Context, img *image.Image, remote *registry.Remote, gate 
 			return passed, fmt.Errorf("%w (%w)", refusal, unread)
 		default:
 			return passed, refusal
-		}
-	}
-}
-
-func attach(img *image.Image, artifacts []image.Artifact) {
-	for _, a := range artifacts {
-		if !slices.ContainsFunc(img.Attachments, func(b image.Artifact) bool { return a.Descriptor.Digest == b.Descriptor.Digest }) {
-			img.Attachments = append(img.Attachments, a)
 		}
 	}
 }

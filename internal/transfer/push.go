@@ -60,7 +60,7 @@ func Push(ctx context.Context, client *registry.Client, img *image.Image, dest s
 		return result, err
 	}
 	manifest := registry.NewManifest(out.Descriptor.MediaType, out.RawManifest)
-	if len(out.Attachments) > 0 {
+	if len(out.AttachmentList()) > 0 {
 		if err := repo.PutManifest(ctx, out.Digest().String(), manifest); err != nil {
 			return result, err
 		}

@@ -18,7 +18,7 @@ func requiring(t *testing.T, keys ...string) (opts PullOptions) {
 	opts.Add.KeepBlobs = true
 	var all trust.Requirements
 	for _, key := range keys {
-		required, err := trust.RequireKey(key)
+		required, err := trust.Signers{Keys: []string{key}}.Requirements()
 		testkit.Check(t, err)
 		all = append(all, required...)
 	}
@@ -70,7 +70,7 @@ func TestSignaturesMadeAfterAPullAreFound(t *testing.T) {
 	s.PutImage(t, repository, "", second.Bundle(built[1].Descriptor))
 	_, err := d.pull(names[1], PullOptions{RefreshSignatures: true})
 	testkit.Check(t, err)
-	_, err = requiring(t, first.PublicKey, second.PublicKey).Gate.Admit(d.wantImage(names[1], built[1]))
+	_, err = requiring(t, first.PublicKey, second.PublicKey).Gate.Admit(t.Context(), d.wantImage(names[1], built[1]))
 	testkit.Check(t, err)
 }
 

@@ -26,9 +26,7 @@ const signedIndexType = "application/vnd.sheaf.signed-index.v1"
 // Anyone who can write to a repository can attach anything to its images, and
 // none of it has been verified when it is fetched.
 const (
-	// signatureBudget bounds the bytes of all the signatures of one image.
-	signatureBudget = 4 << 20
-	// maxSignatureBlobs bounds the requests for them.
+	// maxSignatureBlobs bounds the requests for the signatures of one image.
 	maxSignatureBlobs = 1024
 	// maxSignatureReferrer bounds the manifest of a referrer. cosign's have 1 kB.
 	maxSignatureReferrer = 128 << 10
@@ -70,7 +68,7 @@ type gathering struct {
 
 // gatherSignatures returns the signatures of each subject.
 func (r *Remote) gatherSignatures(ctx context.Context, subjects []digest.Digest) ([][]image.Artifact, error) {
-	g := &gathering{remote: r, left: signatureBudget, blobs: image.Blobs{v1.DescriptorEmptyJSON.Digest: v1.DescriptorEmptyJSON.Data}}
+	g := &gathering{remote: r, left: image.AttachmentBudget, blobs: image.Blobs{v1.DescriptorEmptyJSON.Digest: v1.DescriptorEmptyJSON.Data}}
 	found, manifests := make([][]image.Artifact, len(subjects)), make([][]Referrer, len(subjects))
 	extension := r.repos[0].hasExtension(ctx)
 	for i, subject := range subjects {
@@ -89,7 +87,7 @@ func (r *Remote) gatherSignatures(ctx context.Context, subjects []digest.Digest)
 	}
 	if g.passedOver {
 		progress.Warnf(ctx, "passing over signatures of %s that are too large or too many; an image may have %d MiB of them",
-			image.Short(subjects[0]), signatureBudget>>20)
+			image.Short(subjects[0]), image.AttachmentBudget>>20)
 	}
 	return found, g.failure
 }

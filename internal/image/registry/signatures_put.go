@@ -17,7 +17,11 @@ import (
 
 // PutSignatures is PutSignaturesOf for img's attachments.
 func (r *Repository) PutSignatures(ctx context.Context, img *image.Image) error {
-	return r.PutSignaturesOf(ctx, img.Descriptor, img.Attachments)
+	artifacts, err := img.Attachments(ctx)
+	if err != nil {
+		return err
+	}
+	return r.PutSignaturesOf(ctx, img.Descriptor, artifacts)
 }
 
 // PutSignaturesOf files artifacts where cosign and podman look for the

@@ -57,7 +57,7 @@ func TestAFloodOfSignaturesNeitherCostsMuchNorHidesARealOne(t *testing.T) {
 		simple, bundle := key.Simple(own.Digest, name), key.Bundle(own)
 		var tagged []testkit.Built
 		for i := range flood.count {
-			junk := fmt.Appendf(nil, "%*d", flood.size, i)
+			junk := testkit.Noise(uint64(i), flood.size)
 			if i%2 == 0 {
 				tagged = append(tagged, key.Payload(junk))
 				continue

@@ -1,6 +1,7 @@
 package trust
 
 import (
+	"context"
 	"errors"
 	"slices"
 
@@ -33,14 +34,19 @@ func (p Policy) Gate(besides Requirements, origins ...Origin) (Gate, error) {
 func (g Gate) DemandsSignature() bool { return len(g.required) > 0 }
 
 // Admit checks img's signatures, and returns it in the form that a store accepts.
-func (g Gate) Admit(img *image.Image) (admitted.Image, error) {
+func (g Gate) Admit(ctx context.Context, img *image.Image) (admitted.Image, error) {
 	if !g.judged {
 		return admitted.Image{}, errors.New("no policy was applied to the image")
 	}
-	if err := g.required.Verify(img); err != nil {
+	if err := g.required.Verify(ctx, img); err != nil {
 		return admitted.Image{}, err
 	}
 	return grant.New(img), nil
+}
+
+// Prove returns the signatures by which img passes the gate.
+func (g Gate) Prove(ctx context.Context, img *image.Image) ([]Proof, error) {
+	return g.required.Prove(ctx, img)
 }
 
 // BuiltHere admits an image that this process has just built. It comes from

@@ -76,10 +76,10 @@ func TestSignaturesMadeByCosign(t *testing.T) {
 			if len(r.Signatures) != 2 {
 				t.Fatalf("%d signatures, want one in each format", len(r.Signatures))
 			}
-			img, err := image.New(r.Manifest, r.Config, image.Source{})
-			testkit.Check(t, err)
 			for _, a := range r.Signatures {
-				img.Attachments = []image.Artifact{a}
+				img, err := image.New(r.Manifest, r.Config, image.Source{})
+				testkit.Check(t, err)
+				img.Attach(a)
 				if got := signature.Subject(a); got != img.Digest() {
 					t.Errorf("the subject is %q", got)
 				}

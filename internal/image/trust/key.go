@@ -9,6 +9,7 @@
 package trust
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -23,6 +24,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/format/pgp"
 	"github.com/sheaf/sheaf/internal/format/text"
 )
 
@@ -60,6 +62,20 @@ func parseKeys(data []byte) ([]publicKey, error) {
 		return nil, errors.New("no PEM public key found; give a file such as cosign.pub")
 	}
 	return keys, nil
+}
+
+func isOpenPGP(data []byte) bool {
+	// A binary keyring starts with a public key packet, in the old or the new framing.
+	binary := len(data) > 0 && (data[0]&^3 == 0x98 || data[0] == 0xc6)
+	return binary || bytes.Contains(text.Normalize(data), []byte("-----BEGIN PGP "))
+}
+
+func parseOpenPGPKeys(data []byte) (pgp.Keys, error) {
+	keys, err := pgp.ParseKeys(data)
+	if err == nil && len(keys) == 0 {
+		err = errors.New("it holds no OpenPGP key")
+	}
+	return keys, err
 }
 
 func parseBlock(block *pem.Block) (crypto.PublicKey, error) {

@@ -36,7 +36,7 @@ func judge(t testing.TB, text string, origin trust.Origin, img *image.Image) err
 	if err != nil {
 		return err
 	}
-	return required.Verify(img)
+	return required.Verify(t.Context(), img)
 }
 
 func expect(t *testing.T, what string, err error, refusal string) {

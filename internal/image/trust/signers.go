@@ -1,8 +1,8 @@
 package trust
 
 import (
-	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -35,70 +35,164 @@ type Signers struct {
 	// TrustedRoot is a trusted_root.json. If it lists transparency logs, then
 	// a signature must be in one, also if it was made with a PEM key.
 	TrustedRoot string
+	// Saved is a file from Save, which then stands for all of the above.
+	Saved string
 }
 
-// RequireKey demands a signature by one of the keys in a file. With an empty
-// path it demands nothing.
-func RequireKey(path string) (Requirements, error) {
-	if path == "" {
-		return nil, nil
+// IsZero reports whether s demands nothing.
+func (s Signers) IsZero() bool {
+	return len(s.Keys) == 0 && s.Identity == Identity{} && s.TrustedRoot == "" && s.Saved == ""
+}
+
+const savedVersion = 1
+
+// loadedSigners are Signers with the content of their files.
+type loadedSigners struct {
+	Version     int      `json:"version"`
+	Keys        []file   `json:"keys,omitempty"`
+	Identity    Identity `json:"identity,omitzero"`
+	TrustedRoot *file    `json:"trusted_root,omitempty"`
+	// CosignsRoot is cosign's copy of a trusted root, which nobody named for keys.
+	CosignsRoot *file `json:"cosigns_root,omitempty"`
+}
+
+type file struct {
+	Path string `json:"path"`
+	Data []byte `json:"data"`
+}
+
+func readFile(what, path string) (*file, error) {
+	data, err := readText(path)
+	if err != nil {
+		return nil, fmt.Errorf("read %s: %w", what, err)
 	}
-	return Signers{Keys: []string{path}}.Requirements()
+	return &file{path, data}, nil
+}
+
+// Save returns s with the content of its files, for a demand that is to last
+// when they are gone. It returns nothing for the zero value.
+func (s Signers) Save() ([]byte, error) {
+	loaded, err := s.load()
+	if err != nil || s.IsZero() {
+		return nil, err
+	}
+	return json.MarshalIndent(loaded, "", "  ")
+}
+
+func (s Signers) load() (loaded loadedSigners, err error) {
+	if s.Saved != "" {
+		return loadSaved(s.Saved)
+	}
+	loaded = loadedSigners{Version: savedVersion, Identity: s.Identity}
+	for _, path := range s.Keys {
+		key, err := readFile("key", path)
+		if err != nil {
+			return loaded, err
+		}
+		loaded.Keys = append(loaded.Keys, *key)
+	}
+	if s.TrustedRoot != "" {
+		loaded.TrustedRoot, err = readFile("trusted root", s.TrustedRoot)
+	} else if s.Identity != (Identity{}) {
+		if _, err = s.Identity.Matcher(); err == nil {
+			loaded.CosignsRoot, err = cosignsRoot()
+		}
+	}
+	return loaded, err
+}
+
+func loadSaved(path string) (loaded loadedSigners, _ error) {
+	saved, err := readFile("the required signers", path)
+	if err != nil {
+		return loaded, err
+	}
+	err = text.DecodeStrictJSON(saved.Data, &loaded)
+	if loaded.Version > savedVersion {
+		err = errors.New("a newer sheaf wrote it")
+	} else if err == nil && len(loaded.Keys) == 0 && loaded.Identity == (Identity{}) {
+		err = errors.New("it names none")
+	}
+	if err != nil {
+		return loaded, fmt.Errorf("read the required signers in %s: %w", path, err)
+	}
+	return loaded, nil
 }
 
 // Requirements reads the files that s names.
-func (s Signers) Requirements() (all Requirements, err error) {
-	keyless := s.Identity != Identity{}
-	var root sigstore.Root
-	if s.TrustedRoot != "" {
-		if len(s.Keys) == 0 && !keyless {
-			return nil, ErrNoSigner
-		}
-		if root, err = readFile("trusted root", s.TrustedRoot, sigstore.ParseTrustedRoot); err != nil {
-			return nil, err
-		}
+func (s Signers) Requirements() (all Requirements, _ error) {
+	loaded, err := s.load()
+	if err != nil {
+		return nil, err
 	}
-	if len(s.Keys) > 0 {
-		byKey, err := s.byKey(root)
+	if len(loaded.Keys) > 0 {
+		byKey, err := loaded.byKey()
 		if err != nil {
 			return nil, err
 		}
 		all = append(all, byKey)
 	}
-	if !keyless {
-		return all, nil
+	if loaded.Identity != (Identity{}) {
+		keyless, err := loaded.keyless()
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, keyless)
 	}
-	matches, err := s.Identity.Matcher()
-	if err == nil && s.TrustedRoot == "" {
-		root, err = cosignsRoot()
+	if len(all) == 0 && !s.IsZero() {
+		return nil, ErrNoSigner
 	}
-	if err != nil {
-		return nil, err
-	}
-	return append(all, requirement{
-		signers:    []signer{certifiedSigner(root.VerifyKeyless, matches)},
-		demandedBy: "identity " + cmp.Or(s.Identity.Subject, s.Identity.SubjectPattern),
-	}), nil
+	return all, nil
 }
 
-func (s Signers) byKey(root sigstore.Root) (requirement, error) {
-	r := requirement{demandedBy: strings.Join(s.Keys, " or ")}
+func parseRoot(f *file) (sigstore.Root, error) {
+	if f == nil {
+		return sigstore.Root{}, nil
+	}
+	root, err := sigstore.ParseTrustedRoot(text.Normalize(f.Data))
+	if err != nil {
+		return root, fmt.Errorf("read %s: %w", f.Path, err)
+	}
+	return root, nil
+}
+
+func (s loadedSigners) keyless() (requirement, error) {
+	matches, err := s.Identity.Matcher()
+	if err != nil {
+		return requirement{}, err
+	}
+	root, err := parseRoot(cmp.Or(s.TrustedRoot, s.CosignsRoot))
+	return requirement{
+		signers:    []signer{certifiedSigner(root.VerifyKeyless, matches)},
+		demandedBy: "identity " + cmp.Or(s.Identity.Subject, s.Identity.SubjectPattern),
+	}, err
+}
+
+func (s loadedSigners) byKey() (r requirement, _ error) {
+	root, err := parseRoot(s.TrustedRoot)
+	if err != nil {
+		return r, err
+	}
+	var paths []string
+	var pem []publicKey
 	var openPGP pgp.Keys // In one ring, so that a revocation in any file counts.
-	for _, path := range s.Keys {
-		keys, err := readFile("key", path, func(data []byte) ([]publicKey, error) {
-			if !isOpenPGP(data) {
-				return parseKeys(data)
-			}
-			keys, err := parseOpenPGPKeys(data)
+	for _, f := range s.Keys {
+		if isOpenPGP(f.Data) {
+			var keys pgp.Keys
+			keys, err = parseOpenPGPKeys(f.Data)
 			openPGP = append(openPGP, keys...)
-			return nil, err
-		})
+		} else {
+			var keys []publicKey
+			keys, err = parseKeys(f.Data)
+			pem = append(pem, keys...)
+		}
 		if err != nil {
-			return r, err
+			return r, fmt.Errorf("read key %s: %w", f.Path, err)
 		}
-		if len(keys) > 0 {
-			r.signers = append(r.signers, keySigner(keys, root))
-		}
+		paths = append(paths, f.Path)
+	}
+	r.demandedBy = strings.Join(paths, " or ")
+	if len(pem) > 0 {
+		r.signers = append(r.signers, keySigner(pem, root))
 	}
 	if len(openPGP) > 0 {
 		r.signers = append(r.signers, openPGPSigner(openPGP))
@@ -106,46 +200,21 @@ func (s Signers) byKey(root sigstore.Root) (requirement, error) {
 	return r, nil
 }
 
-func isOpenPGP(data []byte) bool {
-	// A binary keyring starts with a public key packet, in the old or the new framing.
-	binary := len(data) > 0 && (data[0]&^3 == 0x98 || data[0] == 0xc6)
-	return binary || bytes.Contains(text.Normalize(data), []byte("-----BEGIN PGP "))
-}
-
-func parseOpenPGPKeys(data []byte) (pgp.Keys, error) {
-	keys, err := pgp.ParseKeys(data)
-	if err == nil && len(keys) == 0 {
-		err = errors.New("it holds no OpenPGP key")
-	}
-	return keys, err
-}
-
 // cosignsRoot reads the trusted root of the public sigstore instance, from where
 // "cosign initialize" keeps it.
-func cosignsRoot() (sigstore.Root, error) {
+func cosignsRoot() (*file, error) {
 	cache := os.Getenv("TUF_ROOT")
 	if cache == "" {
 		home, err := os.UserHomeDir()
 		if err != nil {
-			return sigstore.Root{}, ErrNoTrustedRoot
+			return nil, ErrNoTrustedRoot
 		}
 		cache = filepath.Join(home, ".sigstore/root")
 	}
 	path := filepath.Join(cache, "tuf-repo-cdn.sigstore.dev/targets/trusted_root.json")
-	root, err := readFile("trusted root", path, sigstore.ParseTrustedRoot)
+	root, err := readFile("trusted root", path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = fmt.Errorf("%w, and there is none at %s", ErrNoTrustedRoot, path)
 	}
 	return root, err
-}
-
-func readFile[T any](what, path string, parse func([]byte) (T, error)) (parsed T, _ error) {
-	data, err := readText(path)
-	if err != nil {
-		return parsed, fmt.Errorf("read %s: %w", what, err)
-	}
-	if parsed, err = parse(data); err != nil {
-		return parsed, fmt.Errorf("read %s %s: %w", what, path, err)
-	}
-	return parsed, nil
 }

@@ -1,6 +1,8 @@
 package trust_test
 
 import (
+	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,26 +16,26 @@ import (
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
 
-func demand(signers trust.Signers, img *image.Image) error {
+func demand(t *testing.T, signers trust.Signers, img *image.Image) error {
 	required, err := signers.Requirements()
 	if err != nil {
 		return err
 	}
-	return required.Verify(img)
+	return required.Verify(t.Context(), img)
 }
 
 func TestAnyOfSeveralKeysWillDo(t *testing.T) {
 	first, second, gpg := rt.NewSigner(t), rt.NewSigner(t), rt.NewGPG(t, 0)
 	keys := trust.Signers{Keys: []string{first.PublicKey, second.PublicKey, gpg.PublicKey}}
-	testkit.Check(t, demand(keys, signed(t, first.Bundle(subject.Descriptor))))
-	testkit.Check(t, demand(keys, signed(t, second.Bundle(subject.Descriptor))))
-	testkit.WantError(t, demand(keys, signed(t, rt.NewSigner(t).Bundle(subject.Descriptor))), "made with that key", second.PublicKey)
+	testkit.Check(t, demand(t, keys, signed(t, first.Bundle(subject.Descriptor))))
+	testkit.Check(t, demand(t, keys, signed(t, second.Bundle(subject.Descriptor))))
+	testkit.WantError(t, demand(t, keys, signed(t, rt.NewSigner(t).Bundle(subject.Descriptor))), "made with that key", second.PublicKey)
 
 	img := signed(t)
-	img.Attachments = signature.Pack(img.Descriptor, []signature.Signature{{MediaType: signature.OpenPGPType, Payload: gpg.Sign(img.Digest(), "r.test/os:v1")}})
-	testkit.Check(t, demand(keys, img))
+	img.Attach(signature.Pack(img.Descriptor, []signature.Signature{{MediaType: signature.OpenPGPType, Payload: gpg.Sign(img.Digest(), "r.test/os:v1")}})...)
+	testkit.Check(t, demand(t, keys, img))
 	keys.Keys = append(keys.Keys, gpg.Revoked())
-	testkit.WantError(t, demand(keys, img), "revoked")
+	testkit.WantError(t, demand(t, keys, img), "revoked")
 }
 
 func TestKeylessSignatures(t *testing.T) {
@@ -75,13 +77,31 @@ func TestKeylessSignatures(t *testing.T) {
 		"a key for a root":          {by(exact, key.PublicKey), logged, "not a sigstore trusted root"},
 		"only a root":               {trust.Signers{TrustedRoot: withLog}, logged, "does not say who"},
 	} {
-		expect(t, name+", payload", demand(c.signers, signed(t, c.signer.Simple(subject.Descriptor.Digest, "r.test/os"))), c.refusal)
-		expect(t, name+", bundle", demand(c.signers, signed(t, c.signer.Bundle(subject.Descriptor))), c.refusal)
+		expect(t, name+", payload", demand(t, c.signers, signed(t, c.signer.Simple(subject.Descriptor.Digest, "r.test/os"))), c.refusal)
+		expect(t, name+", bundle", demand(t, c.signers, signed(t, c.signer.Bundle(subject.Descriptor))), c.refusal)
 	}
-	expect(t, "moved", demand(by(exact, withLog), signed(t, logged.Bundle(another.Descriptor))), "another image")
+	expect(t, "moved", demand(t, by(exact, withLog), signed(t, logged.Bundle(another.Descriptor))), "another image")
 
 	cached := filepath.Join(os.Getenv("TUF_ROOT"), "tuf-repo-cdn.sigstore.dev/targets/trusted_root.json")
 	testkit.Check(t, os.MkdirAll(filepath.Dir(cached), 0o755))
 	testkit.Check(t, os.Rename(withLog, cached))
-	expect(t, "cosign's root", demand(by(exact, ""), signed(t, logged.Bundle(subject.Descriptor))), "")
+	expect(t, "cosign's root", demand(t, by(exact, ""), signed(t, logged.Bundle(subject.Descriptor))), "")
+}
+
+func TestSavedSignersOutliveTheirFiles(t *testing.T) {
+	key, ca, log, now := rt.NewSigner(t), rt.NewAuthority(t), rt.NewLog(t), time.Now()
+	signers := trust.Signers{Keys: []string{key.PublicKey}, Identity: trust.Identity{Subject: email, Issuer: issuer}, TrustedRoot: ca.TrustedRoot(log)}
+	data, err := signers.Save()
+	testkit.Check(t, errors.Join(err, os.Remove(key.PublicKey), os.Remove(signers.TrustedRoot)))
+	saved := trust.Signers{Saved: write(t, string(data))}
+	byKey, keyless := key.LoggedIn(log, now).Bundle(subject.Descriptor), ca.Issue(email, issuer, now).LoggedIn(log, now).Bundle(subject.Descriptor)
+	testkit.Check(t, demand(t, saved, signed(t, byKey, keyless)))
+	testkit.WantError(t, demand(t, saved, signed(t, byKey)), email)
+	testkit.WantError(t, demand(t, saved, signed(t, keyless)), key.PublicKey)
+	if again, err := saved.Save(); err != nil || !bytes.Equal(again, data) {
+		t.Errorf("saved again: %s, %v", again, err)
+	}
+	for text, want := range map[string]string{"": "line 1", `{"version":1}`: "names none", `{"version":2,"novel":1}`: "newer sheaf"} {
+		testkit.WantError(t, demand(t, trust.Signers{Saved: write(t, text)}, signed(t)), want)
+	}
 }

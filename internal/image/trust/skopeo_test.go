@@ -184,7 +184,7 @@ func sigstorePairs(t *testing.T) []pair {
 }
 
 // fetch reads an image with its signatures, as a pull does.
-func fetch(t *testing.T, name string) (*image.Image, error) {
+func fetch(t *testing.T, name string) *image.Image {
 	t.Helper()
 	client := registry.NewClient(registry.Options{TLSVerify: new(false), Retries: -1})
 	t.Cleanup(func() { _ = client.Close() })
@@ -192,8 +192,10 @@ func fetch(t *testing.T, name string) (*image.Image, error) {
 	testkit.Check(t, err)
 	img, err := remote.Image(t.Context(), image.Platform{}, nil)
 	testkit.Check(t, err)
-	img.Attachments, err = remote.Signatures(t.Context(), img)
-	return img, err
+	signatures, err := remote.Signatures(t.Context(), img)
+	testkit.Check(t, err)
+	img.Attach(signatures...)
+	return img
 }
 
 func TestVerdictsAgreeWithSkopeo(t *testing.T) {
@@ -219,9 +221,7 @@ func TestVerdictsAgreeWithSkopeo(t *testing.T) {
 				p.name = p.server.PutImage(t, p.repository, "v1", subject)
 				c.sign(p)
 				policy := `{"default":[` + c.requirement + `]}`
-				img, err := fetch(t, p.name)
-				testkit.Check(t, err)
-				expect(t, "sheaf", judge(t, policy, named(t, p.name), img), c.refusal)
+				expect(t, "sheaf", judge(t, policy, named(t, p.name), fetch(t, p.name)), c.refusal)
 				if skopeo != "" {
 					askSkopeo(t, skopeo, machine, policy, p.name, c.refusal == "")
 				}

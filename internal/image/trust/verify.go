@@ -2,6 +2,7 @@ package trust
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -47,20 +48,24 @@ type Proof struct {
 }
 
 // Verify is Prove for a caller that needs only the verdict.
-func (required Requirements) Verify(img *image.Image) error {
-	_, err := required.Prove(img)
+func (required Requirements) Verify(ctx context.Context, img *image.Image) error {
+	_, err := required.Prove(ctx, img)
 	return err
 }
 
-// Prove finds a signature for each requirement among img.Attachments. One counts
-// if it is for the image's manifest, or for an index that lists it and is in
-// img.Parents or img.Attachments. Prove reads no layer.
-func (required Requirements) Prove(img *image.Image) ([]Proof, error) {
+// Prove finds a signature for each requirement among img's attachments. One
+// counts if it is for the image's manifest, or for an index that lists it and is
+// among its parents or attachments. Prove reads no layer.
+func (required Requirements) Prove(ctx context.Context, img *image.Image) ([]Proof, error) {
 	if len(required) == 0 {
 		return nil, nil
 	}
-	signatures, damage := signature.Read(img.Attachments...)
-	vouching := Vouching(img)
+	attachments, err := img.Attachments(ctx)
+	if err != nil {
+		return nil, err
+	}
+	signatures, damage := signature.Read(attachments...)
+	vouching := vouchingFor(img.Digest(), slices.Concat(img.Parents, attachments))
 	var proofs []Proof
 	for _, r := range required {
 		proof, err := r.prove(signatures, vouching, damage)
@@ -72,18 +77,18 @@ func (required Requirements) Prove(img *image.Image) ([]Proof, error) {
 	return proofs, nil
 }
 
-// Vouching lists the digests whose signatures cover img: its own, and then
-// those of the indexes that it carries and that lead to it.
-func Vouching(img *image.Image) []digest.Digest {
+// vouchingFor lists the digests whose signatures cover a manifest: its own, and
+// then those of the indexes among carried that lead to it.
+func vouchingFor(manifest digest.Digest, carried []image.Artifact) []digest.Digest {
 	listed := map[digest.Digest][]v1.Descriptor{}
 	var indexes []digest.Digest
-	for _, a := range slices.Concat(img.Parents, img.Attachments) {
+	for _, a := range carried {
 		if index, err := image.ParseIndex(a.Raw); err == nil && image.IsIndex(a.Raw) {
 			d := digest.FromBytes(a.Raw)
 			listed[d], indexes = index.Manifests, append(indexes, d)
 		}
 	}
-	vouching := []digest.Digest{img.Digest()}
+	vouching := []digest.Digest{manifest}
 	for i := 0; i < len(vouching); i++ {
 		isChild := func(d v1.Descriptor) bool { return d.Digest == vouching[i] }
 		for _, index := range indexes {

@@ -30,16 +30,16 @@ func signed(t testing.TB, attachments ...testkit.Built) *image.Image {
 	img, err := image.Load(t.Context(), image.Blobs(subject.Blobs), subject.Descriptor)
 	testkit.Check(t, err)
 	for _, a := range attachments {
-		img.Attachments = append(img.Attachments, image.Artifact{Descriptor: a.Descriptor, Raw: a.Blobs[a.Descriptor.Digest], Blobs: image.Blobs(a.Blobs)})
+		img.Attach(image.Artifact{Descriptor: a.Descriptor, Raw: a.Blobs[a.Descriptor.Digest], Blobs: image.Blobs(a.Blobs)})
 	}
 	return img
 }
 
 func verify(t *testing.T, key string, img *image.Image) error {
 	t.Helper()
-	required, err := trust.RequireKey(key)
+	required, err := trust.Signers{Keys: []string{key}}.Requirements()
 	testkit.Check(t, err)
-	return required.Verify(img)
+	return required.Verify(t.Context(), img)
 }
 
 func index(children ...v1.Descriptor) testkit.Built {
@@ -123,7 +123,7 @@ func TestKeyFiles(t *testing.T) {
 		strings.ReplaceAll(pem, "PUBLIC", "ENCRYPTED SIGSTORE PRIVATE"): "this is a private key",
 		strings.ReplaceAll(pem, "PUBLIC KEY", "CERTIFICATE"):            "CERTIFICATE",
 	} {
-		_, err := trust.RequireKey(write(t, text))
+		_, err := trust.Signers{Keys: []string{write(t, text)}}.Requirements()
 		testkit.WantError(t, err, want)
 	}
 }
@@ -143,13 +143,13 @@ func FuzzSignature(f *testing.F) {
 		Keys: []string{stranger.PublicKey, gpg.PublicKey}, Identity: trust.Identity{Subject: email, Issuer: issuer}, TrustedRoot: ca.TrustedRoot(log),
 	}.Requirements()
 	testkit.Check(f, err)
-	img := signed(f)
 	f.Fuzz(func(t *testing.T, mediaType string, body, annotations []byte) {
 		s := signature.Signature{MediaType: mediaType, Payload: body}
 		_ = json.Unmarshal(annotations, &s.Annotations)
-		img.Attachments = signature.Pack(img.Descriptor, []signature.Signature{s})
+		img := signed(t)
+		img.Attach(signature.Pack(img.Descriptor, []signature.Signature{s})...)
 		for i := range required {
-			if required[i:i+1].Verify(img) == nil {
+			if required[i:i+1].Verify(t.Context(), img) == nil {
 				t.Fatal("accepted without the private key")
 			}
 		}

@@ -49,7 +49,7 @@ func Import(ctx context.Context, loc Location, img *image.Image, names []string,
 			return err
 		}
 	}
-	if err := s.putRecord(img); err != nil {
+	if err := s.putRecord(ctx, img, full); err != nil {
 		return err
 	}
 	if err := s.AddNames(img.ID().Encoded(), full); err != nil {
@@ -91,12 +91,16 @@ func (s *session) hasRecord(img *image.Image) bool {
 
 // putRecord publishes an image whose layers are in place. Images that differ
 // only in compression have one ID, and so one record with several manifests.
-func (s *session) putRecord(img *image.Image) error {
-	id, opts := img.ID().Encoded(), &storage.ImageOptions{Digest: img.Digest(), BigData: bigData(img)}
+func (s *session) putRecord(ctx context.Context, img *image.Image, names []string) error {
+	signatures, metadata, err := s.signatureData(ctx, img, names)
+	if err != nil {
+		return err
+	}
+	id, opts := img.ID().Encoded(), &storage.ImageOptions{Digest: img.Digest(), BigData: append(signatures, bigData(img)...)}
 	if img.Config.Created != nil {
 		opts.CreationDate = *img.Config.Created
 	}
-	_, err := s.CreateImage(id, nil, below(layerIDs(img), len(img.Layers)), "", opts)
+	_, err = s.CreateImage(id, nil, below(layerIDs(img), len(img.Layers)), metadata, opts)
 	if !errors.Is(err, storage.ErrDuplicateID) {
 		return err
 	}
@@ -105,5 +109,8 @@ func (s *session) putRecord(img *image.Image) error {
 			return err
 		}
 	}
-	return nil
+	if metadata == "" {
+		return nil
+	}
+	return s.SetMetadata(id, metadata)
 }

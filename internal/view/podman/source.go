@@ -75,6 +75,7 @@ func (s *session) load(ctx context.Context, name string) (*image.Image, error) {
 	if img.Names = record.Names; found != "" {
 		img.Names = []string{found}
 	}
+	s.attachSignatures(ctx, record, img)
 	return img, src.findLayers(img)
 }
 

@@ -103,7 +103,7 @@ func (v *storeView) put(ctx context.Context, img *view.Image, layers []int) erro
 			return err
 		}
 	}
-	if err := v.putRecord(img.Image); err != nil {
+	if err := v.putRecord(ctx, img.Image, img.Names); err != nil {
 		return err
 	}
 	return disk.SyncFS(v.dir)

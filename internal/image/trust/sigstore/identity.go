@@ -16,10 +16,16 @@ var ErrHalfIdentity = errors.New("a keyless signer needs both an identity and an
 // An Identity is what a Fulcio certificate must say of a signer. An empty field
 // demands nothing. As in cosign, a pattern matches anywhere unless it is anchored.
 type Identity struct {
-	Subject, SubjectPattern string
-	Issuer, IssuerPattern   string
+	Subject        string `json:"subject,omitempty"`
+	SubjectPattern string `json:"subject_pattern,omitempty"`
+	Issuer         string `json:"issuer,omitempty"`
+	IssuerPattern  string `json:"issuer_pattern,omitempty"`
 	// The GitHub Actions run that signed.
-	WorkflowName, WorkflowRef, WorkflowRepository, WorkflowSHA, WorkflowTrigger string
+	WorkflowName       string `json:"workflow_name,omitempty"`
+	WorkflowRef        string `json:"workflow_ref,omitempty"`
+	WorkflowRepository string `json:"workflow_repository,omitempty"`
+	WorkflowSHA        string `json:"workflow_sha,omitempty"`
+	WorkflowTrigger    string `json:"workflow_trigger,omitempty"`
 }
 
 // Matcher returns the test that a certificate must pass.
