@@ -9,7 +9,9 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -24,9 +26,14 @@ func init() {
 }
 
 // mkimage FILE NAME DIR... writes an amd64 OCI archive with a layer for each
-// directory. NAME may be -. It sets $DIGEST and $ID.
+// directory. NAME may be -. It sets $DIGEST and $ID. If it is set, $RELEASE is
+// its version and the day of January 2026 on which it was created.
 func mkimage(ts *testscript.TestScript, _ bool, args []string) {
 	img := testkit.Image{Name: strings.TrimPrefix(args[1], "-"), Arch: "amd64"}
+	if release := ts.Getenv("RELEASE"); release != "" {
+		img.Config.Labels = map[string]string{v1.AnnotationVersion: release}
+		img.Created = new(time.Date(2026, time.January, number(ts, release), 0, 0, 0, 0, time.UTC))
+	}
 	for _, dir := range args[2:] {
 		root := os.DirFS(ts.MkAbs(dir))
 		var entries []testkit.Entry

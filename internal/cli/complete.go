@@ -47,9 +47,9 @@ func (a *app) addCompletions(root *cobra.Command) {
 		leading  int // how many of the first arguments are such names
 		commands []string
 	}{
-		{imageNames, 1, []string{"export", "history", "inspect", "mount", "push", "save", "tag", "delta publish", "host switch"}},
+		{imageNames, 1, []string{"export", "history", "mount", "push", "tag", "delta publish", "host switch"}},
 		{imageNames, 2, []string{"diff", "delta create"}},
-		{imageNames, all, []string{"compact", "rm"}},
+		{imageNames, all, []string{"compact", "inspect", "ls", "rm", "save"}},
 		{vmNames, 1, []string{"vm config", "vm console", "vm logs", "vm reset", "vm start", "vm snapshot create"}},
 		{vmNames, all, []string{"vm delete", "vm stop"}},
 		{snapshotNames, all, []string{"vm snapshot delete"}},

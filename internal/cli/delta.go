@@ -15,8 +15,8 @@ func newDeltaCommand(*app) *cobra.Command {
 	return &cobra.Command{
 		Use: "delta", GroupID: groupUpdates,
 		Short: "Make and apply small updates between two images",
-		Long: `Make and apply small updates between two images. The format, the arguments and
-the flags are those of oci-delta, so either tool reads what the other writes.`,
+		Long: `Make and apply small updates between two images. By default a delta is in
+oci-delta's format, and create, apply and import take that tool's arguments.`,
 		Example: `  sheaf delta create os:1 os:2 update.delta
   sheaf delta import update.delta -t os:2`,
 	}

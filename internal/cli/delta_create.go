@@ -17,6 +17,8 @@ func init() { registerUnder("delta", newDeltaCreateCommand) }
 func newDeltaCreateCommand(a *app) *cobra.Command {
 	var opts engine.CreateDeltaOptions
 	var statistics bool
+	var format string
+	var noteIgnored func(ctx context.Context, dense bool)
 	cmd := &cobra.Command{
 		Use: "create OLD NEW OUT", Args: arguments,
 		Short: "Make the delta that turns one image into another",
@@ -27,6 +29,11 @@ The signatures that NEW has are embedded.`,
 		Example: `  sheaf delta create old.oci-archive new.oci-archive update.delta
   sheaf delta create --dense -s os:1 os:2 /mnt/usb/update.delta`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			if opts.Dense && format == delta.FormatOCIDelta {
+				return usagef("--dense is short for --format dense, and excludes --format %s", format)
+			}
+			opts.Dense = opts.Dense || format == delta.FormatDense
+			noteIgnored(ctx, opts.Dense)
 			if opts.DenseOptions.Version != 0 && !opts.Dense {
 				return usagef("--dense-version needs --dense")
 			}
@@ -53,6 +60,9 @@ The signatures that NEW has are embedded.`,
 	denseFlags(cmd, &opts.DenseOptions)
 	flags.StringArrayVar(&opts.Signatures, "signature", nil, "embed the signatures in this `ARTIFACT`, an archive or layout; may be repeated")
 	flags.BoolVarP(&statistics, "statistics", "s", false, "print the layers' counts and sizes")
+	flags.Var(choice(&format, delta.FormatOCIDelta, delta.FormatDense), "format", "the delta's format: oci-delta or dense")
+	format = "" // until it is given
+	noteIgnored = ociDeltaFlags(cmd, &opts.ZstdLevel, &statistics)
 	openFlags(cmd, &opts.OpenOptions)
 	return cmd
 }

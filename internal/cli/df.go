@@ -27,7 +27,7 @@ func newDfCommand(a *app) *cobra.Command {
 			return report(a, u, func(w io.Writer) {
 				rows := [][]string{{"NAME", "DIGEST", "LOGICAL", "REMOVING FREES"}}
 				for _, img := range u.Images {
-					rows = append(rows, []string{namesOrNone(img.Names), image.Short(img.Digest), progress.Bytes(img.Logical), progress.Bytes(img.Unique)})
+					rows = append(rows, []string{label(img.Summary), image.Short(img.Digest), progress.Bytes(img.Logical), progress.Bytes(img.Unique)})
 				}
 				table(w, rows)
 				fmt.Fprintln(w)

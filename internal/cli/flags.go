@@ -53,6 +53,13 @@ func platformFlag(cmd *cobra.Command, target *image.Platform) {
 		*target, err = image.ParsePlatform(s)
 		return err
 	}}, "platform", "choose this platform from an index (default this machine's)")
+	cmd.Flags().Var(&flagValue{kind: "ARCH", set: func(s string) (err error) {
+		if *target, err = image.ParsePlatform("linux/" + s); err != nil || strings.HasPrefix(s, "linux/") {
+			return errors.New("give an architecture, such as arm64 or arm/v7")
+		}
+		return nil
+	}}, "arch", "the same as --platform linux/ARCH")
+	cmd.MarkFlagsMutuallyExclusive("platform", "arch")
 }
 
 // openFlags adds the flags of a command that reads any kind of reference.

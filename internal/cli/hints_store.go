@@ -31,6 +31,9 @@ func init() {
 		}
 		return ""
 	})
+	hintFor(func(*store.ForeignError) string {
+		return "run sheaf as that user, or give root a store of its own with --store"
+	})
 	hint(image.ErrIsStore, "add to it with `sheaf --store DIR pull`")
 	hint(image.ErrNoPlatform, "choose with --platform")
 	hint(engine.ErrWhoseLogin, "give the logins with --authfile")

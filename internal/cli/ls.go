@@ -2,7 +2,9 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"io"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -13,27 +15,80 @@ import (
 
 func init() { register(newLsCommand) }
 
+// An lsRow is an image under one of its names.
+type lsRow struct {
+	Name, Repository, Tag string
+	engine.Summary
+}
+
 func newLsCommand(a *app) *cobra.Command {
-	return &cobra.Command{
-		Use: "ls", Aliases: []string{"images"}, GroupID: groupImages, Args: arguments,
-		Short:   "List the images in the store",
-		Long:    "List the images in the store. One without a name shows as <none>; prune removes it unless it is pinned.",
-		Example: "  sheaf ls --json",
-		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			images, err := e.List(ctx)
+	var custom format[lsRow]
+	cmd := &cobra.Command{
+		Use: "ls [NAME...]", Aliases: []string{"images"}, GroupID: groupImages, Args: arguments,
+		Short: "List the images in the store",
+		Long: `List the images in the store, or those that match a NAME: a name with or without
+its tag, a pattern with * or ?, or the start of a digest. With -q, print only digests.
+An image without a name shows as <none>; prune removes it unless it is pinned.`,
+		Example: `  sheaf ls --json
+  sheaf ls -q quay.io/example/os
+  sheaf ls --format '{{.Name}} {{.Digest}}'`,
+		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+			images, err := e.List(ctx, args...)
 			if err != nil {
 				return err
 			}
+			if custom.template != nil {
+				return custom.print(a, lsRows(images))
+			}
 			return report(a, images, func(w io.Writer) {
-				rows := [][]string{{"NAME", "DIGEST", "PLATFORM", "CREATED", "SIZE"}}
-				for _, s := range images {
-					for i := range max(len(s.Names), 1) {
-						name := namesOrNone(s.Names[i:min(i+1, len(s.Names))])
-						rows = append(rows, []string{name, image.Short(s.Digest), s.Platform, date(s.Created), progress.Bytes(s.Size)})
-					}
+				if !a.quiet {
+					printImages(w, lsRows(images))
+					return
 				}
-				table(w, rows)
+				for _, s := range images {
+					fmt.Fprintln(w, image.Short(s.Digest))
+				}
 			})
 		}),
 	}
+	custom.flag(a, cmd)
+	return cmd
+}
+
+func lsRows(images []engine.Summary) (rows []lsRow) {
+	for _, s := range images {
+		names := slices.Concat(s.Names, s.BoundNames)
+		if len(names) == 0 {
+			rows = append(rows, lsRow{none, none, none, s})
+		}
+		for _, name := range names {
+			repository, tag := image.SplitTag(name)
+			rows = append(rows, lsRow{name, repository, tag, s})
+		}
+	}
+	return rows
+}
+
+func printImages(w io.Writer, images []lsRow) {
+	rows := [][]string{{"NAME", "DIGEST", "PLATFORM", "CREATED", "SIZE"}}
+	for _, s := range images {
+		if slices.Contains(s.BoundNames, s.Name) {
+			s.Name += boundMark
+		}
+		rows = append(rows, []string{s.Name, image.Short(s.Digest), s.Platform, date(s.Created), progress.Bytes(s.Size)})
+	}
+	table(w, rows)
+}
+
+const (
+	none      = "<none>"
+	boundMark = " (bound)"
+)
+
+// label names an image of the store in one cell.
+func label(s engine.Summary) string {
+	if len(s.Names) == 0 && len(s.BoundNames) > 0 {
+		return namesOrNone(s.BoundNames) + boundMark
+	}
+	return namesOrNone(s.Names)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/ostree/commit"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/ostree/staticdelta"
@@ -58,7 +59,10 @@ func newOSTreeGenerateCommand(a *app) *cobra.Command {
 		Short: "Make a static delta",
 		Example: `  sheaf ostree --repo repo static-delta generate os/stable
   sheaf ostree --repo repo static-delta generate --from os/old --to os/stable --min-fallback-size 0 --inline --filename update.delta`,
-		RunE: a.inRepo(func(ctx context.Context, _ *engine.Engine, r *repo.Repo, args []string) error {
+		RunE: a.inRepo(func(ctx context.Context, e *engine.Engine, r *repo.Repo, args []string) error {
+			if err := e.CheckOutput(ctx, image.Ref{Location: opts.Filename}, engine.OpenOptions{}, image.Ref{Location: r.Dir()}); err != nil {
+				return err
+			}
 			if (opts.To == "") == (len(args) == 0) {
 				return usagef("give either TO or --to")
 			}

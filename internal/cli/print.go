@@ -65,7 +65,7 @@ func table(w io.Writer, rows [][]string) {
 // namesOrNone lists an image's names.
 func namesOrNone(names []string) string {
 	if len(names) == 0 {
-		return "<none>"
+		return none
 	}
 	return progress.Printable(strings.Join(names, ", "))
 }

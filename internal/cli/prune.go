@@ -35,12 +35,17 @@ bound images of what stays are pins.`,
 				for _, s := range result.Images {
 					fmt.Fprintln(w, removed, image.Short(s.Digest), namesOrNone(s.Names))
 				}
-				fmt.Fprintf(w, "%s %s (%s, %s)\n", freed, progress.Bytes(result.Bytes), progress.Count(result.Blobs, "blob"), progress.Count(result.Objects, "object"))
+				parts := progress.Count(result.Blobs, "blob") + ", " + progress.Count(result.Objects, "object")
+				if result.ViewBytes > 0 {
+					parts += ", " + progress.Bytes(result.ViewBytes) + " in views"
+				}
+				fmt.Fprintf(w, "%s %s (%s)\n", freed, progress.Bytes(result.Bytes), parts)
 			})
 		}),
 	}
-	cmd.Flags().BoolVar(&opts.All, "all", false, "remove named images too, unless they are pinned")
+	cmd.Flags().BoolVarP(&opts.All, "all", "a", false, "remove named images too, unless they are pinned")
 	cmd.Flags().BoolVar(&opts.Blobs, "blobs", false, "also drop the compressed layers that the pool can replay")
 	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "only say what would be removed")
+	cmd.Flags().BoolP("force", "f", false, "accepted for podman's sake; prune never asks, and never breaks a pin")
 	return cmd
 }

@@ -1,10 +1,12 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 
+	"github.com/opencontainers/go-digest"
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
@@ -17,8 +19,9 @@ func init() { register(newPullCommand) }
 
 func newPullCommand(a *app) *cobra.Command {
 	var opts engine.PullOptions
+	var digests digestFile
 	cmd := &cobra.Command{
-		Use: "pull SOURCE", GroupID: groupImages, Args: arguments,
+		Use: "pull SOURCE...", GroupID: groupImages, Args: arguments,
 		Short: "Store an image from a registry, by the cheapest route",
 		Long: `Store an image from a registry, a layout, an archive or podman's storage.
 
@@ -31,11 +34,17 @@ An interrupted download goes on where it stopped.`,
   sheaf pull --dry-run --json quay.io/example/os:stable
   sheaf pull oci-archive:os.tar -t os:stable`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			result, err := e.Pull(ctx, image.ParseRef(args[0]), opts)
-			if err != nil {
+			if len(args) > 1 && len(opts.Names) > 0 {
+				return usagef("--tag names one image, and there are %d", len(args))
+			}
+			if err := digests.prepare(ctx, e, opts.OpenOptions, args...); err != nil {
 				return err
 			}
-			return report(a, result, func(w io.Writer) { printPulled(w, result) })
+			results, err := eachImage(ctx, a, args, func(ref image.Ref) (engine.Pulled, error) { return e.Pull(ctx, ref, opts) })
+			if err == nil && !opts.DryRun {
+				err = digests.write(ctx, e, digestsOf(results, func(r engine.Pulled) digest.Digest { return r.Digest })...)
+			}
+			return cmp.Or(err, reportEach(a, len(args) > 1, results, printPulled))
 		}),
 	}
 	flags := cmd.Flags()
@@ -44,6 +53,7 @@ An interrupted download goes on where it stopped.`,
 	flags.BoolVar(&opts.Exact, "exact", false, "also fetch the layers' parses, so that push and save keep the digest after a delta")
 	flags.BoolVar(&opts.LayersOnly, "layers-only", false, "download whole layers, even where a delta is smaller")
 	flags.BoolVar(&opts.SkipSpaceCheck, "skip-space-check", false, "start even if the estimated space is not free")
+	digests.flag(cmd)
 	signerFlags(cmd, &opts.Signers)
 	addFlags(cmd, &opts.AddOptions)
 	openFlags(cmd, &opts.OpenOptions)

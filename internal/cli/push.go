@@ -16,12 +16,13 @@ func init() { register(newPushCommand) }
 
 func newPushCommand(a *app) *cobra.Command {
 	var opts engine.OpenOptions
+	var digests digestFile
 	cmd := &cobra.Command{
 		Use: "push NAME [DEST]", GroupID: groupImages, Args: arguments,
 		Short: "Write an image to a registry, with the same digest",
-		Long: `Write an image and its signatures to a registry, a layout or an archive.
-DEST is NAME if left out. The digest stays the same, unless a compressed layer
-is neither kept nor at the destination: then it is recompressed.
+		Long: `Write an image and its signatures to a registry, a layout, an archive or
+podman's storage. DEST is NAME if left out. The digest stays the same, unless a
+compressed layer is neither kept nor at the destination: then it is recompressed.
 
 NAME may also be a delta file, which is attached to the image that it makes.`,
 		Example: `  sheaf push os:stable quay.io/example/os:stable
@@ -32,7 +33,13 @@ NAME may also be a delta file, which is attached to the image that it makes.`,
 			if err := a.claimStdout(dest); err != nil {
 				return err
 			}
+			if err := digests.prepare(ctx, e, opts, args...); err != nil {
+				return err
+			}
 			result, err := e.Push(ctx, image.ParseRef(args[0]), image.ParseRef(dest), opts)
+			if err == nil {
+				err = digests.write(ctx, e, result.Digest)
+			}
 			if err != nil {
 				return err
 			}
@@ -45,6 +52,7 @@ NAME may also be a delta file, which is attached to the image that it makes.`,
 			})
 		}),
 	}
+	digests.flag(cmd)
 	openFlags(cmd, &opts)
 	linkFlags(cmd, &opts.Registry)
 	return cmd

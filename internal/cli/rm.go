@@ -15,7 +15,7 @@ func init() { register(newRmCommand) }
 
 func newRmCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use: "rm NAME...", GroupID: groupImages, Args: arguments,
+		Use: "rm NAME...", Aliases: []string{"rmi"}, GroupID: groupImages, Args: arguments,
 		Short:   "Remove names",
 		Long:    "Remove names; a digest stands for all the names of its image. The content stays until `sheaf prune`.",
 		Example: "  sheaf rm os:old && sheaf prune",

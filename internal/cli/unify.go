@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/view"
 )
 
@@ -16,6 +17,7 @@ func init() { register(newUnifyCommand) }
 
 func newUnifyCommand(a *app) *cobra.Command {
 	var opts engine.UnifyOptions
+	var off bool
 	cmd := &cobra.Command{
 		Use: "unify", Aliases: []string{"set-unified"}, GroupID: groupStore, Args: arguments,
 		Short: "Show every image to composefs, podman and ostree, from one copy on disk",
@@ -23,6 +25,9 @@ func newUnifyCommand(a *app) *cobra.Command {
 			"then on keep them in step with the store. Run it again to change the views.",
 		Example: "  sheaf unify --configure-podman\n  sheaf unify --views ostree,disk --allow-copy",
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			if off {
+				return unifyOff(ctx, a, e)
+			}
 			result, err := e.Unify(ctx, opts)
 			if err != nil {
 				return err
@@ -48,5 +53,26 @@ func newUnifyCommand(a *app) *cobra.Command {
 	}}, "views", "the views to keep besides composefs: podman, ostree, disk (default podman,ostree)")
 	cmd.Flags().BoolVar(&opts.AllowCopy, "allow-copy", false, "where there are no reflinks, give each view a copy of the files")
 	cmd.Flags().BoolVar(&opts.ConfigurePodman, "configure-podman", false, "add the view to additionalimagestores in podman's storage.conf")
+	cmd.Flags().BoolVar(&off, "off", false, "empty the views and stop keeping them; the store keeps every image")
+	for _, other := range []string{"views", "allow-copy", "configure-podman"} {
+		cmd.MarkFlagsMutuallyExclusive("off", other)
+	}
 	return cmd
+}
+
+func unifyOff(ctx context.Context, a *app, e *engine.Engine) error {
+	result, err := e.UnifyOff(ctx)
+	if err != nil {
+		return err
+	}
+	return report(a, result, func(w io.Writer) {
+		if len(result.Views) == 0 {
+			fmt.Fprintln(w, "Unified storage was off already")
+			return
+		}
+		fmt.Fprintln(w, "Unified storage is off")
+		for _, v := range result.Views {
+			fmt.Fprintf(w, "Removed %s from the %s view\n", progress.Count(v.Removed, "image"), v.Name)
+		}
+	})
 }

@@ -54,12 +54,12 @@ or removing the tag never changes it. A clone has its snapshot's settings by def
 // hardwareFlags leaves zero what is not given, so that a snapshot can fill it in.
 func hardwareFlags(cmd *cobra.Command, h *vm.Hardware) {
 	add := func(name, kind, byDefault, usage string, set func(string) error) {
-		cmd.Flags().Var(&flagValue{kind: kind, text: byDefault, set: func(s string) error {
+		cmd.Flags().VarP(&flagValue{kind: kind, text: byDefault, set: func(s string) error {
 			if err := set(s); err != nil {
 				return err
 			}
 			return h.Check()
-		}}, name, usage)
+		}}, name, map[string]string{"publish": "p"}[name], usage)
 	}
 	// A zero that was typed becomes -1, to be refused rather than defaulted.
 	size := func(target *int64, unit int64) func(string) error {
@@ -80,6 +80,11 @@ func hardwareFlags(cmd *cobra.Command, h *vm.Hardware) {
 	add("network", "WORD", string(vm.Defaults.Network), "the network: user or none", func(s string) error {
 		h.Network = vm.Network(s)
 		return nil
+	})
+	add("publish", "[ADDRESS:]HOST:GUEST", "", "forward a port of the host, on 127.0.0.1 by default; may be repeated", func(s string) error {
+		port, err := vm.ParsePort(s)
+		h.Ports = append(h.Ports, port)
+		return err
 	})
 	add("karg", "ARG", "", "add a kernel argument; may be repeated", func(s string) error {
 		h.KernelArgs = append(h.KernelArgs, bls.Arg(s))

@@ -47,6 +47,9 @@ func printVMs(w io.Writer, vms []vm.Status) {
 	}
 	table(w, rows)
 	for _, v := range vms {
+		for _, port := range v.Ports {
+			fmt.Fprintf(w, "%s: %s leads to port %d/%s\n", v.Name, port.Host, port.Guest, port.Protocol)
+		}
 		if v.Problem != "" {
 			fmt.Fprintf(w, "%s: %s\n", v.Name, progress.Printable(v.Problem))
 		}

@@ -26,6 +26,8 @@ type CreateOptions struct {
 	Format string
 	// Exact embeds parses, so that the new image's compressed layers can be restored.
 	Exact bool
+	// ZstdLevel is that of an oci-delta's payloads; the highest if 0.
+	ZstdLevel int
 	// Signatures are embedded after the new image's own attachments.
 	Signatures []image.Artifact
 	Dense      DenseOptions
@@ -143,6 +145,7 @@ func (b *builder) encode(ctx context.Context, job codec.EncodeJob, layers []code
 	scratch := b.opts.Scratch
 	job.Layers, job.Jobs, job.TempDir, job.MaxApplyMemory = layers, scratch.Workers(), cmp.Or(scratch.Dir, "."), b.opts.Dense.MaxApplyMemory
 	job.Memory = scratch.Memory
+	job.ZstdLevel = b.opts.ZstdLevel
 	files, digesters := make([]*disk.File, len(layers)), make([]digest.Digester, len(layers))
 	for i := range layers {
 		f, err := scratch.File()

@@ -61,6 +61,9 @@ func choose(ctx context.Context, layout *image.Layout, name string) (*Delta, err
 
 // entriesNamed returns at least one entry: those with a name, or all.
 func entriesNamed(layout *image.Layout, name string) ([]v1.Descriptor, error) {
+	if entry, ok := layout.Numbered(name); ok {
+		return []v1.Descriptor{entry}, nil
+	}
 	entries := slices.DeleteFunc(slices.Clone(layout.Index.Manifests), func(e v1.Descriptor) bool {
 		return name != "" && nameOf(e) != name && "@"+string(e.Digest) != name
 	})

@@ -63,6 +63,8 @@ type Footprint struct {
 	Apparent int64
 	// Real leaves out the blocks that have been counted already.
 	Real int64
+	// Own leaves out all blocks that other files share: removing the files frees this much.
+	Own int64
 }
 
 // Meter measures trees one after another, and counts each block once, for the
@@ -107,6 +109,7 @@ func (m *Meter) Measure(ctx context.Context, root string) (fp Footprint, err err
 		}
 		return context.Cause(ctx)
 	})
+	fp.Own = fp.Real
 	before := m.total
 	m.merge()
 	fp.Real += m.total - before

@@ -10,7 +10,6 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
-	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -74,25 +73,39 @@ func describeAdded(img *image.Image, names []string, added store.Added) Added {
 	}
 }
 
-// Load stores an image from an archive or layout, if the signature policy
-// allows; "-" is standard input.
-func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, opts AddOptions) (Added, error) {
+// Load stores the images of an archive or layout, if the signature policy allows
+// them all; "-" is standard input.
+func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, opts AddOptions) (results []Added, err error) {
 	if _, err := e.Store(ctx); err != nil {
-		return Added{}, err
+		return nil, err
 	}
 	r := e.resolver(ctx, open, "")
-	img, err := r.Open(ctx, input, resolve.File)
+	images, err := r.OpenAll(ctx, input)
 	if err != nil {
-		return Added{}, err
+		return nil, err
 	}
-	defer img.Close()
-	passed, err := r.Admit(ctx, img)
+	passed := make([]admitted.Image, len(images))
+	for i, img := range images {
+		defer img.Close()
+		if err == nil {
+			passed[i], err = r.Admit(ctx, img)
+		}
+	}
+	if len(images) > 1 && len(opts.Names) > 0 {
+		err = fmt.Errorf("%w; choose one of its %d as oci-archive:FILE:NAME", ErrNameForSeveral, len(images))
+	}
 	if err != nil {
-		return Added{}, fmt.Errorf("load %s: %w", input, err)
+		return nil, fmt.Errorf("load %s: %w", input, err)
 	}
-	added, err := e.add(ctx, passed, opts)
-	if err == nil && e.Settings.Compact && opts.KeepBlobs == nil {
-		e.compactAdded(ctx, added)
+	for _, img := range passed {
+		added, err := e.add(ctx, img, opts)
+		if err != nil {
+			return results, err
+		}
+		if e.Settings.Compact && opts.KeepBlobs == nil {
+			e.compactAdded(ctx, added)
+		}
+		results = append(results, added)
 	}
-	return added, err
+	return results, nil
 }

@@ -13,7 +13,7 @@ import (
 // Compact replaces the kept compressed layers of images by their parses. With no
 // references it does so for every image.
 func (e *Engine) Compact(ctx context.Context, references []string) (store.Compacted, error) {
-	st, err := e.ExistingStore(ctx)
+	st, err := e.storeToChange(ctx)
 	if err != nil {
 		return store.Compacted{}, err
 	}

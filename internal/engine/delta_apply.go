@@ -2,14 +2,14 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"path/filepath"
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // UseDeltaOptions say how to apply or import a delta.
@@ -18,18 +18,16 @@ type UseDeltaOptions struct {
 	Base resolve.BaseOptions
 }
 
-// admitDelta opens a delta whose target passes the trust check. No payload has
-// been read by then.
-func admitDelta(ctx context.Context, r *resolve.Resolver, ref image.Ref) (resolve.OpenedDelta, admitted.Image, error) {
-	d, err := r.ReadDelta(ctx, ref)
-	if err != nil {
-		return d, admitted.Image{}, err
+// base is where the old image is, as an input that no output may overwrite.
+func (o UseDeltaOptions) base() image.Ref {
+	switch o.Base.Kind {
+	case resolve.FromImage:
+		return image.ParseRef(o.Base.Location)
+	case resolve.FromContainerStorage:
+		root, _ := filepath.Abs(o.Base.Location)
+		return image.Ref{Transport: image.ContainersStorage, Location: podman.Location{Root: root}.String()}
 	}
-	passed, err := r.Admit(ctx, d.New)
-	if err != nil {
-		return d, passed, errors.Join(fmt.Errorf("verify delta %s: %w", ref, err), d.Close())
-	}
-	return d, passed, nil
+	return image.Ref{Location: o.Base.Location}
 }
 
 // ApplyDelta writes a delta's target to an archive or layout: all of it if full
@@ -38,17 +36,24 @@ func (e *Engine) ApplyDelta(ctx context.Context, ref, dest image.Ref, full bool,
 	if dest.Transport != image.NoTransport && !dest.Transport.IsFile() {
 		return delta.Exported{}, fmt.Errorf("cannot write an image to %s: give a path, oci-archive:PATH or oci:PATH", dest)
 	}
+	if err := e.CheckOutput(ctx, dest, opts.OpenOptions, ref, opts.base()); err != nil {
+		return delta.Exported{}, err
+	}
 	r := e.resolver(ctx, opts.OpenOptions, dest.Location)
-	d, _, err := admitDelta(ctx, r, ref)
+	d, err := r.ReadDelta(ctx, ref)
 	if err != nil {
 		return delta.Exported{}, err
 	}
 	defer d.Close()
+	if _, err := r.Admit(ctx, d.New); err != nil {
+		return delta.Exported{}, fmt.Errorf("verify delta %s: %w", ref, err)
+	}
 	base, err := r.OpenBase(ctx, d.Delta, opts.Base, d.HasDiffs() || full && len(d.Reused) > 0)
 	if err != nil {
 		return delta.Exported{}, fmt.Errorf("apply delta %s: %w", ref, err)
 	}
 	defer base.Close()
+	d.Announce(ctx, base.Image)
 	result, err := d.Export(ctx, base, dest, full, r.Scratch)
 	if err != nil {
 		return result, fmt.Errorf("apply delta %s: %w", ref, err)

@@ -18,6 +18,8 @@ type CreateDeltaOptions struct {
 	Exact        bool
 	Dense        bool
 	DenseOptions delta.DenseOptions
+	// ZstdLevel is that of an oci-delta; the highest if 0.
+	ZstdLevel int
 	// Signatures are archives or layouts with signatures to embed.
 	Signatures []string
 }
@@ -34,6 +36,8 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 	}
 	r := e.resolver(ctx, opts.OpenOptions, output)
 	create := delta.CreateOptions{Exact: opts.Exact, Dense: opts.DenseOptions, Scratch: r.Scratch}
+	create.ZstdLevel = opts.ZstdLevel
+	inputs := []image.Ref{oldRef, newRef}
 	if opts.Dense {
 		create.Format = delta.FormatDense
 	}
@@ -43,6 +47,7 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 			return delta.Summary{}, fmt.Errorf("read signature %s: %w", reference, err)
 		}
 		create.Signatures = append(create.Signatures, found...)
+		inputs = append(inputs, image.ParseRef(reference))
 	}
 	old, err := r.Read(ctx, oldRef, resolve.StoreOrFile)
 	if err != nil {
@@ -54,6 +59,10 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 		return delta.Summary{}, err
 	}
 	defer target.Close()
+	if err := e.CheckOutput(ctx, dest, opts.OpenOptions, inputs...); err != nil {
+		return delta.Summary{}, err
+	}
+	delta.Announce(ctx, old.Image, target.Image)
 
 	d, err := delta.Create(ctx, old.Image, target.Image, create)
 	if err != nil {
@@ -65,7 +74,7 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 		if pushed, err = transfer.PushDelta(ctx, r.Client, d, dest.String()); err == nil {
 			progress.Infof(ctx, "pushed %s", pushed.Destination)
 		}
-	} else {
+	} else if err = image.CheckRoom(dest, d.Size(), r.Scratch); err == nil {
 		err = d.Write(ctx, dest)
 	}
 	if err != nil {

@@ -2,45 +2,25 @@ package engine
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust/admitted"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/transfer"
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
-// ImportDelta puts a delta's target into the store, under its original digest.
-// If the old image is in a containers-storage, the target goes there instead.
-func (e *Engine) ImportDelta(ctx context.Context, ref image.Ref, names []string, opts UseDeltaOptions) (Added, error) {
-	r := e.resolver(ctx, opts.OpenOptions, "")
-	d, passed, err := admitDelta(ctx, r, ref)
-	if err != nil {
-		return Added{}, err
-	}
-	defer d.Close()
-	added, err := e.importDelta(ctx, r, d, passed, names, opts.Base)
-	if err != nil {
-		return added, fmt.Errorf("import delta %s: %w", ref, err)
-	}
-	progress.Infof(ctx, "imported the image with digest %s", added.Digest)
-	if len(names) == 0 && opts.Base.Kind != resolve.FromContainerStorage {
-		progress.Infof(ctx, "the image gets no name; give it one with `sheaf tag %s NAME` before the next prune", image.Short(added.ID))
-	}
-	return added, nil
-}
-
+// importDelta applies one delta, into the store or the containers-storage that has its old image.
 func (e *Engine) importDelta(ctx context.Context, r *resolve.Resolver, d resolve.OpenedDelta, passed admitted.Image, names []string, where resolve.BaseOptions) (added Added, err error) {
 	base, err := r.OpenBase(ctx, d.Delta, where, e.needsBase(ctx, d.Delta))
 	if err != nil {
 		return Added{}, err
 	}
 	defer base.Close()
+	d.Announce(ctx, base.Image)
 	toPodman := where.Kind == resolve.FromContainerStorage
 	if d.New.Remote != nil && !toPodman {
 		st, openErr := e.Store(ctx)

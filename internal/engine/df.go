@@ -63,8 +63,12 @@ func (e *Engine) Usage(ctx context.Context) (Usage, error) {
 	if err != nil {
 		return result, fmt.Errorf("measure the store: %w", err)
 	}
+	records, _ := st.Records() // Usage has just read them
+	boundNames := boundNamesOf(ctx, st, records)
 	for _, img := range u.Images {
-		result.Images = append(result.Images, ImageUsage{summarize(img.Record), img.Logical, img.Unique})
+		s := summarize(img.Record)
+		s.BoundNames = boundNames[s.Digest]
+		result.Images = append(result.Images, ImageUsage{s, img.Logical, img.Unique})
 		result.Logical += img.Logical
 	}
 	slices.SortFunc(result.Images, func(a, b ImageUsage) int { return byName(a.Summary, b.Summary) })

@@ -60,14 +60,23 @@ func New(opts Options) (*Engine, error) {
 	return e, nil
 }
 
-// Store opens the store, making it on first use. It stays locked against prunes
+// Store opens the store to change it, making it on first use. It stays locked against prunes
 // until Close.
 func (e *Engine) Store(ctx context.Context) (*store.Store, error) {
 	return e.openStore(ctx, fsverity.SHA512)
 }
 
-// ExistingStore is Store, but returns nil where there is none.
+// ExistingStore opens the store for reading, or returns nil where there is none.
 func (e *Engine) ExistingStore(ctx context.Context) (*store.Store, error) {
+	if !store.Exists(e.StoreDir) {
+		return nil, nil
+	}
+	st, _, err := e.openOnce(ctx, fsverity.SHA512)
+	return st, err
+}
+
+// storeToChange is Store, but returns nil where there is none.
+func (e *Engine) storeToChange(ctx context.Context) (*store.Store, error) {
 	if !store.Exists(e.StoreDir) {
 		return nil, nil
 	}
@@ -75,6 +84,9 @@ func (e *Engine) ExistingStore(ctx context.Context) (*store.Store, error) {
 }
 
 func (e *Engine) openStore(ctx context.Context, verity fsverity.Algorithm) (*store.Store, error) {
+	if err := store.CheckOwner(e.StoreDir); err != nil {
+		return nil, err
+	}
 	st, fresh, err := e.openOnce(ctx, verity)
 	if err != nil || !fresh {
 		return st, err

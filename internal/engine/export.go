@@ -46,6 +46,9 @@ func (e *Engine) Export(ctx context.Context, ref image.Ref, output string, opts 
 		return Exported{}, err
 	}
 	defer img.Close()
+	if err := e.CheckOutput(ctx, image.Ref{Location: output}, opts.OpenOptions, ref); err != nil {
+		return Exported{}, err
+	}
 	if err := e.export(ctx, img, output, opts, r.Scratch); err != nil {
 		return Exported{}, fmt.Errorf("export %s: %w", img, err)
 	}

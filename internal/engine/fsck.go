@@ -35,7 +35,11 @@ func (c Checked) Denied() bool {
 // Fsck checks the store and its views, and with repair mends what it can.
 func (e *Engine) Fsck(ctx context.Context, repair bool, opts OpenOptions) (Checked, error) {
 	result := Checked{Views: []view.Name{}, Problems: []store.Problem{}, Repaired: []store.Problem{}}
-	st, err := e.ExistingStore(ctx)
+	open := e.ExistingStore
+	if repair {
+		open = e.storeToChange
+	}
+	st, err := open(ctx)
 	if err != nil {
 		return result, err
 	}

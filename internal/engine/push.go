@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/transfer"
 )
@@ -26,8 +25,11 @@ func (e *Engine) Push(ctx context.Context, source, dest image.Ref, opts OpenOpti
 		if source == dest {
 			return Pushed{}, fmt.Errorf("push %s: name a destination", source)
 		}
-		saved, err := e.Save(ctx, source, dest, opts)
-		return Pushed{transfer.Pushed{Destination: dest.String(), Digest: saved.Digest}, saved.DigestChanged}, err
+		saved, err := e.Save(ctx, []image.Ref{source}, dest, opts)
+		if err != nil {
+			return Pushed{}, err
+		}
+		return Pushed{transfer.Pushed{Destination: dest.String(), Digest: saved[0].Digest}, saved[0].DigestChanged}, nil
 	}
 	img, err := r.Read(ctx, source, resolve.StoreOrFile)
 	if other, ok := errors.AsType[*image.NotImageError](err); ok && other.IsDelta() {
@@ -40,15 +42,7 @@ func (e *Engine) Push(ctx context.Context, source, dest image.Ref, opts OpenOpti
 	if err != nil {
 		return Pushed{}, fmt.Errorf("push %s to %s: %w", img, dest, err)
 	}
-	changed := pushed.Digest != img.Digest()
-	if changed {
-		progress.Warnf(ctx, "some compressed layers of %s are neither kept nor in that registry, so they were recompressed and its digest changed from %s to %s",
-			img, img.Digest(), pushed.Digest)
-	}
-	if changed && len(img.AttachmentList()) > 0 {
-		progress.Warnf(ctx, "its signatures are for the old digest, and were left out")
-	}
-	return Pushed{pushed, changed}, nil
+	return Pushed{pushed, warnIfRecompressed(ctx, img.Image, pushed.Digest)}, nil
 }
 
 func pushDelta(ctx context.Context, r *resolve.Resolver, source, dest image.Ref) (Pushed, error) {

@@ -1,7 +1,9 @@
 package engine
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/opencontainers/go-digest"
@@ -9,9 +11,10 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
-// Saved says what was written.
+// Saved says what was written of one image.
 type Saved struct {
 	Output string `json:"output"`
 	// Digest is the manifest's in the output.
@@ -20,26 +23,73 @@ type Saved struct {
 	DigestChanged bool `json:"digest_changed"`
 }
 
-// Save writes an image to an OCI archive, or to an oci:, oci-archive: or
-// docker-archive: destination; "-" is standard output.
-func (e *Engine) Save(ctx context.Context, ref, dest image.Ref, opts OpenOptions) (Saved, error) {
-	r := e.resolver(ctx, opts, dest.Location)
-	img, err := r.Read(ctx, ref, resolve.StoreOrFile)
+// Save writes images to an OCI archive, or to an oci:, oci-archive:, docker-archive:
+// or containers-storage: destination; "-" is standard output.
+func (e *Engine) Save(ctx context.Context, refs []image.Ref, dest image.Ref, opts OpenOptions) ([]Saved, error) {
+	toPodman := dest.Transport == image.ContainersStorage
+	if len(refs) > 1 && (dest.Name != "" || toPodman) {
+		return nil, fmt.Errorf("save to %s: %w", dest, ErrNameForSeveral)
+	}
+	output := dest.Location
+	if toPodman {
+		output = ""
+	}
+	r := e.resolver(ctx, opts, output)
+	var images []image.Named
+	for _, ref := range refs {
+		img, err := r.Read(ctx, ref, resolve.StoreOrFile)
+		if err != nil {
+			return nil, err
+		}
+		defer img.Close()
+		named := dest
+		if len(img.Names) > 0 && image.CheckName(img.Names[0]) == nil {
+			named.Name = cmp.Or(dest.Name, img.Names[0])
+		}
+		if err := e.CheckOutput(ctx, named, opts, refs...); err != nil {
+			return nil, err
+		}
+		images = append(images, image.Named{Image: img.Image, Name: named.Name})
+	}
+	written, err := []digest.Digest{images[0].Digest()}, error(nil)
+	if toPodman {
+		err = writeToPodman(ctx, images[0], dest, r.Scratch)
+	} else {
+		written, err = image.WriteAll(ctx, images, dest, image.WriteOptions{Scratch: r.Scratch})
+	}
 	if err != nil {
-		return Saved{}, err
+		return nil, fmt.Errorf("save to %s: %w", dest, err)
 	}
-	defer img.Close()
-	write := image.WriteOptions{Scratch: r.Scratch}
-	if len(img.Names) > 0 && image.CheckName(img.Names[0]) == nil {
-		write.Name = img.Names[0]
+	saved := make([]Saved, len(images))
+	for i, img := range images {
+		saved[i] = Saved{dest.String(), written[i], warnIfRecompressed(ctx, img.Image, written[i])}
 	}
-	written, err := image.Write(ctx, img.Image, dest, write)
+	return saved, nil
+}
+
+func writeToPodman(ctx context.Context, img image.Named, dest image.Ref, scratch image.Scratch) error {
+	loc, name, err := podman.ParseRef(dest.Location)
 	if err != nil {
-		return Saved{}, fmt.Errorf("save %s to %s: %w", img, dest, err)
+		return err
 	}
-	if written != img.Digest() {
-		progress.Warnf(ctx, "the compressed layers of %s are not all kept, so they were recompressed and its digest changed from %s to %s",
-			img, img.Digest(), written)
+	if name = cmp.Or(name, img.Name); name == "" {
+		return errors.New("the image has no name, so write one after the colon")
 	}
-	return Saved{dest.String(), written, written != img.Digest()}, nil
+	return podman.Import(ctx, loc, img.Image, []string{name}, scratch)
+}
+
+// ErrRecompressed stands in a message for the reason why an image left under another digest.
+var ErrRecompressed = errors.New("some of its compressed layers are not kept, so they were recompressed")
+
+// warnIfRecompressed reports whether img was written under another digest than its own.
+func warnIfRecompressed(ctx context.Context, img *image.Image, written digest.Digest) bool {
+	if written == img.Digest() {
+		return false
+	}
+	lost := ""
+	if len(img.AttachmentList()) > 0 {
+		lost = ", and its signatures, which are for the old digest, were left out"
+	}
+	progress.Warnf(ctx, "%s: %v and its digest changed from %s to %s%s", img, ErrRecompressed, img.Digest(), written, lost)
+	return true
 }

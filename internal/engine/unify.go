@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/store"
 	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/view"
+	"github.com/sheaf/sheaf/internal/view/bootpin"
 	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
@@ -48,6 +49,9 @@ func (e *Engine) Unify(ctx context.Context, opts UnifyOptions) (Unified, error) 
 	// The flags decide for a store that this makes, so the setting must not act first.
 	opts.AllowCopy = opts.AllowCopy || e.Settings.Install.Storage.Unified == settings.UnifiedWithCopy
 	e.Settings.Install.Storage.Unified = settings.UnifiedDisabled
+	if err := podman.CanWrite(); err != nil && opts.ConfigurePodman {
+		return Unified{}, fmt.Errorf("configure podman: its view cannot be kept: %w", err)
+	}
 	st, err := e.Store(ctx)
 	if err != nil {
 		return Unified{}, err
@@ -103,6 +107,34 @@ func (e *Engine) unify(ctx context.Context, st *store.Store, opts UnifyOptions) 
 	return result, nil
 }
 
+// UnifyOff turns unified storage off, and empties the views. No image leaves the store.
+func (e *Engine) UnifyOff(ctx context.Context) (view.Result, error) {
+	st, err := e.storeToChange(ctx)
+	if err != nil || st == nil {
+		return view.Off(), err
+	}
+	result, err := e.unifyOff(ctx, st)
+	if err != nil {
+		return result, fmt.Errorf("turn off unified storage in %s: %w", st.Dir(), err)
+	}
+	return result, nil
+}
+
+func (e *Engine) unifyOff(ctx context.Context, st *store.Store) (view.Result, error) {
+	mark, err := view.ReadMark(st)
+	if errors.Is(err, view.ErrBadMark) {
+		mark.Views = defaultViews(ctx)
+	} else if err != nil || !mark.On() {
+		return view.Off(), err
+	}
+	views := e.views(st)
+	booted, err := bootpin.Finder{Store: st, Boot: e.Settings.Boot, Open: views.Open}.Pins(ctx)
+	if err != nil {
+		return view.Off(), err
+	}
+	return views.TurnOff(ctx, mark.Views, booted)
+}
+
 // defaultViews leaves out podman's where this process could not keep it.
 func defaultViews(ctx context.Context) []view.Name {
 	err := podman.CanWrite()
@@ -126,7 +158,7 @@ func (e *Engine) unifyNewStore(ctx context.Context, st *store.Store) error {
 
 // Sync makes the views match the wanted images. It makes no store.
 func (e *Engine) Sync(ctx context.Context) (view.Result, error) {
-	st, err := e.ExistingStore(ctx)
+	st, err := e.storeToChange(ctx)
 	if err != nil || st == nil {
 		return view.Off(), err
 	}

@@ -30,6 +30,10 @@ func (e *Engine) views(st *store.Store) *view.Set {
 func (e *Engine) openView(st *store.Store, name view.Name) (view.View, error) {
 	switch name {
 	case view.Podman:
+		// The storage library writes locks and lists even when it only reads.
+		if err := store.CheckOwner(st.Dir()); err != nil {
+			return nil, err
+		}
 		return podman.NewView(st.Path(storepath.Podman), st.Scratch())
 	case view.OSTree:
 		v := ostreeview.New(st.Dir())

@@ -29,12 +29,10 @@ func (e *Engine) CreateVM(ctx context.Context, name string, opts VMOptions) (cre
 		if err := m.CheckFree(name); err != nil {
 			return err
 		}
-		img, err := e.imageForVM(ctx, opts.Image, opts.Open)
-		if err != nil {
+		return e.withImageForVM(ctx, opts.Image, opts.Open, func(img *image.Image) (err error) {
+			created, err = m.Create(ctx, name, img, opts.Hardware, opts.Kernel)
 			return err
-		}
-		created, err = m.Create(ctx, name, img, opts.Hardware, opts.Kernel)
-		return err
+		})
 	})
 	return created, err
 }

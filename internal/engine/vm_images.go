@@ -55,23 +55,37 @@ func (v *vmImages) Lower(ctx context.Context, manifest digest.Digest, labelled b
 	return v.BlobPath(shipped), nil
 }
 
-// imageForVM opens an image in the store, first pulling it if the reference
-// names a file or has a transport.
-func (e *Engine) imageForVM(ctx context.Context, ref image.Ref, opts OpenOptions) (*image.Image, error) {
+// withImageForVM calls use with an image in the store. A reference that names a file
+// or has a transport is pulled first, and that is undone if use fails.
+func (e *Engine) withImageForVM(ctx context.Context, ref image.Ref, opts OpenOptions, use func(*image.Image) error) (err error) {
 	st, err := e.Store(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	place, err := e.resolver(ctx, opts, "").Place(ctx, ref, resolve.StoreOrFile)
+	r := e.resolver(ctx, opts, "")
+	place, err := r.Place(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if place == resolve.InStore {
-		return st.Image(ctx, ref.Location)
+	if place != resolve.InStore {
+		before, readErr := st.Records()
+		if readErr != nil {
+			return readErr
+		}
+		var pulled Pulled
+		defer func() {
+			if err != nil && pulled.Digest != "" {
+				e.undoPull(ctx, st, pulled.Added, before)
+			}
+		}()
+		if pulled, err = e.Pull(ctx, ref, PullOptions{OpenOptions: opts}); err != nil {
+			return err
+		}
+		ref = image.Ref{Location: pulled.Digest.String()}
 	}
-	pulled, err := e.Pull(ctx, ref, PullOptions{OpenOptions: opts})
+	img, err := r.Open(ctx, ref, resolve.StoreOrFile)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return st.Image(ctx, pulled.Digest.String())
+	return use(img.Image)
 }

@@ -9,9 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -148,15 +145,23 @@ func Open(ctx context.Context, ref Ref, platform Platform, scratch Scratch) (*Im
 	if err != nil {
 		return nil, err
 	}
-	entries, name := l.Index.Manifests, ref.Name
-	if n, err := strconv.Atoi(strings.TrimPrefix(name, "@")); err == nil && name[0] == '@' && n >= 0 && n < len(entries) {
-		entries, name = slices.Clone(entries[n:n+1]), ""
-	}
-	img, err := Select(ctx, l, entries, name, platform)
+	img, err := l.image(ctx, ref, platform)
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
 	img.OnClose(l)
+	return img, nil
+}
+
+func (l *Layout) image(ctx context.Context, ref Ref, platform Platform) (*Image, error) {
+	entries, name := l.Index.Manifests, ref.Name
+	if entry, ok := l.Numbered(name); ok {
+		entries, name = []v1.Descriptor{entry}, ""
+	}
+	img, err := Select(ctx, l, entries, name, platform)
+	if err != nil {
+		return nil, err
+	}
 	img.Transport = l.Transport(ref.Transport)
 	ref.Transport = cmp.Or(ref.Transport, img.Transport)
 	img.Origin = originOf(ref)

@@ -98,6 +98,15 @@ func NameVariants(name string) []string {
 	return variants
 }
 
+// SplitTag splits a name at its tag, which is "" if it has none. A digest counts as no tag.
+func SplitTag(name string) (repository, tag string) {
+	repository, _, _ = strings.Cut(name, "@")
+	if colon := strings.LastIndexByte(repository, ':'); colon > strings.LastIndexByte(repository, '/') {
+		return repository[:colon], repository[colon+1:]
+	}
+	return repository, ""
+}
+
 // withTag adds the tag "latest" to a name that has no tag or digest.
 func withTag(name string) string {
 	if strings.ContainsAny(name[strings.LastIndexByte(name, '/')+1:], ":@") {

@@ -184,7 +184,7 @@ func (s *selector) choose(ctx context.Context, platform Platform) (choice, error
 	case len(best) == 1:
 		return best[0], nil
 	case len(best) > 1:
-		return choice{}, fmt.Errorf("it holds several images; choose one as TRANSPORT:PATH:NAME: %s", describeChoices(best))
+		return choice{}, severalError(best)
 	case platform == (Platform{}) && !slices.ContainsFunc(s.choices, other):
 		if first.platform.Architecture != "" {
 			progress.Warnf(ctx, "the image is for %s, and this machine is %s", first.platform, want)
@@ -192,6 +192,13 @@ func (s *selector) choose(ctx context.Context, platform Platform) (choice, error
 		return first, nil
 	}
 	return choice{}, fmt.Errorf("%w for %s; it has: %s", ErrNoPlatform, want, describeChoices(s.choices))
+}
+
+// severalError lists the images among which nothing decides.
+type severalError []choice
+
+func (e severalError) Error() string {
+	return "it holds several images; choose one as TRANSPORT:PATH:NAME: " + describeChoices(e)
 }
 
 func describeChoices(choices []choice) string {

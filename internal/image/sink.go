@@ -24,8 +24,8 @@ type Sink interface {
 	// PutBlob adds a blob, which it verifies. Adding one again does nothing. An
 	// archive needs the size to be known.
 	PutBlob(desc v1.Descriptor, r io.Reader) error
-	// Commit lists a manifest that has been put, and makes the result durable.
-	Commit(entry v1.Descriptor) error
+	// Commit lists manifests that have been put, and makes the result durable.
+	Commit(entries ...v1.Descriptor) error
 	io.Closer
 }
 
@@ -44,6 +44,29 @@ func NewSink(ctx context.Context, ref Ref) (Sink, error) {
 		return newArchiveSink(out), nil
 	}
 	return nil, fmt.Errorf("cannot write to %s: give a path, oci:, oci-archive: or docker-archive:", ref) //nolint:revive,staticcheck // the colon is part of a prefix
+}
+
+// CheckRoom fails unless size more bytes at dest leave the reserve free. A stream always has room.
+func CheckRoom(dest Ref, size int64, limits Scratch) error {
+	if limits.Dir = disk.OutputDir(dest.Location, ""); limits.Dir == "" {
+		return nil
+	}
+	limits.Dir = disk.Nearest(limits.Dir)
+	return limits.Guard().Need(size)
+}
+
+// reservingSink refuses a blob that would eat into the reserve.
+type reservingSink struct {
+	Sink
+	dest   Ref
+	limits Scratch
+}
+
+func (s reservingSink) PutBlob(desc v1.Descriptor, r io.Reader) error {
+	if err := CheckRoom(s.dest, desc.Size, s.limits); err != nil {
+		return err
+	}
+	return s.Sink.PutBlob(desc, r)
 }
 
 // PutBytes adds a blob that is in memory.

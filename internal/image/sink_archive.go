@@ -59,23 +59,26 @@ func (s *archiveSink) putBytes(name string, data []byte) error {
 }
 
 // putDockerManifest makes the archive a docker archive too, as Docker 25 writes them.
-func (s *archiveSink) putDockerManifest(img *Image, name string) error {
-	item := dockerItem{Config: BlobName(img.ID())}
-	if name != "" {
-		item.RepoTags = []string{withTag(name)}
+func (s *archiveSink) putDockerManifest(images []Named) error {
+	items := make([]dockerItem, len(images))
+	for i, img := range images {
+		items[i].Config = BlobName(img.ID())
+		if img.Name != "" {
+			items[i].RepoTags = []string{withTag(img.Name)}
+		}
+		for _, l := range img.Layers {
+			items[i].Layers = append(items[i].Layers, BlobName(l.Digest))
+		}
 	}
-	for _, l := range img.Layers {
-		item.Layers = append(item.Layers, BlobName(l.Digest))
-	}
-	raw, err := json.Marshal([]dockerItem{item})
+	raw, err := json.Marshal(items)
 	if err != nil {
 		return err
 	}
 	return s.putBytes(dockerManifestFile, raw)
 }
 
-func (s *archiveSink) Commit(entry v1.Descriptor) error {
-	if err := s.putBytes(v1.ImageIndexFile, MarshalIndex([]v1.Descriptor{entry})); err != nil {
+func (s *archiveSink) Commit(entries ...v1.Descriptor) error {
+	if err := s.putBytes(v1.ImageIndexFile, MarshalIndex(entries)); err != nil {
 		return err
 	}
 	if err := s.putBytes(v1.ImageLayoutFile, []byte(layoutMarker)); err != nil {

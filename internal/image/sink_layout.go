@@ -93,9 +93,9 @@ func (s *layoutSink) PutBlob(desc v1.Descriptor, r io.Reader) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
-func (s *layoutSink) Commit(entry v1.Descriptor) error {
+func (s *layoutSink) Commit(entries ...v1.Descriptor) error {
 	if s.lock == nil {
-		if err := s.finish(s.staging, entry); err != nil {
+		if err := s.finish(s.staging, entries); err != nil {
 			return err
 		}
 		if err := disk.RenameNew(s.staging, s.dir); err != nil {
@@ -111,20 +111,22 @@ func (s *layoutSink) Commit(entry v1.Descriptor) error {
 			return err
 		}
 	}
-	return s.finish(s.dir, entry)
+	return s.finish(s.dir, entries)
 }
 
-// finish writes the index, in which entry replaces any of the same name.
-func (s *layoutSink) finish(dir string, entry v1.Descriptor) error {
-	name := entry.Annotations[v1.AnnotationRefName]
-	entries := slices.DeleteFunc(s.entries, func(e v1.Descriptor) bool {
-		other := e.Annotations[v1.AnnotationRefName]
-		return (other == name && name != "") || (other == "" && e.Digest == entry.Digest)
-	})
+// finish writes the index, in which each new entry replaces any of the same name.
+func (s *layoutSink) finish(dir string, added []v1.Descriptor) error {
+	for _, entry := range added {
+		name := entry.Annotations[v1.AnnotationRefName]
+		s.entries = append(slices.DeleteFunc(s.entries, func(e v1.Descriptor) bool {
+			other := e.Annotations[v1.AnnotationRefName]
+			return (other == name && name != "") || (other == "" && e.Digest == entry.Digest)
+		}), entry)
+	}
 	if err := errors.Join(disk.SyncDir(dir+"/blobs/sha256"), disk.SyncDir(dir+"/blobs"), MarkLayout(dir)); err != nil {
 		return err
 	}
-	return disk.WriteFile(filepath.Join(dir, v1.ImageIndexFile), MarshalIndex(append(entries, entry)), 0o644)
+	return disk.WriteFile(filepath.Join(dir, v1.ImageIndexFile), MarshalIndex(s.entries), 0o644)
 }
 
 func (s *layoutSink) Close() error {

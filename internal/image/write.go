@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
@@ -25,41 +26,87 @@ type WriteOptions struct {
 // and returns the digest that it has there. That is its own unless layers had
 // to be recompressed: see WithBlobs.
 func Write(ctx context.Context, img *Image, dest Ref, opts WriteOptions) (digest.Digest, error) {
-	name := cmp.Or(dest.Name, opts.Name)
-	if name != "" {
-		if err := CheckName(name); err != nil {
-			return "", err
-		}
+	written, err := WriteAll(ctx, []Named{{img, cmp.Or(dest.Name, opts.Name)}}, dest, opts)
+	if err != nil {
+		return "", err
+	}
+	return written[0], nil
+}
+
+// Named is an image with the name that it is to have, which may be empty.
+type Named struct {
+	*Image
+	Name string
+}
+
+// WriteAll is Write for several images, which share their equal layers. It uses
+// only their own names.
+func WriteAll(ctx context.Context, images []Named, dest Ref, opts WriteOptions) (written []digest.Digest, err error) {
+	if err := checkNames(images); err != nil {
+		return nil, err
 	}
 	sink, err := NewSink(ctx, dest)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	defer sink.Close()
-	need := func(l Layer) bool { return (opts.Omit == nil || !opts.Omit(l)) && !sink.HasBlob(l.Descriptor) }
-	if img, err = img.WithBlobs(ctx, need, opts.Scratch); err != nil {
-		return "", err
+	var entries []v1.Descriptor
+	var listed []Named
+	for _, img := range images {
+		attachments, err := putImage(ctx, reservingSink{sink, dest, opts.Scratch}, &img, opts)
+		if err != nil {
+			return nil, err
+		}
+		written = append(written, img.Digest())
+		if !slices.ContainsFunc(listed, func(other Named) bool { return other.Name == img.Name && other.Digest() == img.Digest() }) {
+			listed, entries = append(listed, img), append(entries, IndexEntry(img.Descriptor, img.Name, attachments))
+		}
 	}
-	if err := putContent(ctx, sink, img, need, opts.Scratch); err != nil {
-		return "", err
+	if archive, ok := sink.(*archiveSink); ok && dest.Transport == DockerArchive {
+		if err := archive.putDockerManifest(listed); err != nil {
+			return nil, err
+		}
+	}
+	return written, sink.Commit(entries...)
+}
+
+func checkNames(images []Named) error {
+	owners := map[string]digest.Digest{}
+	for _, img := range images {
+		if img.Name == "" {
+			continue
+		}
+		if err := CheckName(img.Name); err != nil {
+			return err
+		}
+		if other, taken := owners[img.Name]; taken && other != img.Digest() {
+			return fmt.Errorf("the images %s and %s are both named %s", Short(other), Short(img.Digest()), img.Name)
+		}
+		owners[img.Name] = img.Digest()
+	}
+	return nil
+}
+
+// putImage adds an image and its attachments. It replaces img.Image by what it wrote.
+func putImage(ctx context.Context, sink Sink, img *Named, opts WriteOptions) (attachments []v1.Descriptor, err error) {
+	need := func(l Layer) bool { return (opts.Omit == nil || !opts.Omit(l)) && !sink.HasBlob(l.Descriptor) }
+	if img.Image, err = img.WithBlobs(ctx, need, opts.Scratch); err != nil {
+		return nil, err
+	}
+	if err := putContent(ctx, sink, img.Image, need, opts.Scratch); err != nil {
+		return nil, err
 	}
 	artifacts, err := img.Attachments(ctx)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
-	var attachments []v1.Descriptor
 	for _, a := range artifacts {
 		if err := PutArtifact(sink, a); err != nil {
-			return "", err
+			return nil, err
 		}
 		attachments = append(attachments, a.Descriptor)
 	}
-	if archive, ok := sink.(*archiveSink); ok && dest.Transport == DockerArchive {
-		if err := archive.putDockerManifest(img, name); err != nil {
-			return "", err
-		}
-	}
-	return img.Digest(), sink.Commit(IndexEntry(img.Descriptor, name, attachments))
+	return attachments, nil
 }
 
 func putContent(ctx context.Context, sink Sink, img *Image, need func(Layer) bool, scratch Scratch) error {

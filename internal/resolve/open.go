@@ -54,10 +54,7 @@ func (r *Resolver) Open(ctx context.Context, ref image.Ref, rule Rule) (*Opened,
 	o := &Opened{}
 	switch place {
 	case InStore:
-		if o.Store, err = r.Store(ctx); err == nil {
-			o.Image, err = o.Store.Image(ctx, ref.Location)
-		}
-		return o, err
+		return o, r.openStored(ctx, ref.Location, o)
 	case InRegistry:
 		if err = r.findRemote(ctx, ref, o); err == nil {
 			o.Image, err = o.Remote.Image(ctx, r.Platform, r.Held)
@@ -78,6 +75,41 @@ func (r *Resolver) Open(ctx context.Context, ref image.Ref, rule Rule) (*Opened,
 		return nil, r.failed(ref, err)
 	}
 	return o, nil
+}
+
+func (r *Resolver) openStored(ctx context.Context, name string, o *Opened) (err error) {
+	if o.Store, err = r.Store(ctx); err != nil {
+		return err
+	}
+	if o.Image, err = o.Store.Image(ctx, name); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	record, err := r.lookupBound(ctx, name, err)
+	if err == nil {
+		o.Image, err = o.Store.Load(ctx, record)
+	}
+	return err
+}
+
+// OpenAll is Open under the rule File, but takes every image of an archive or
+// layout that holds several. Use none after closing any.
+func (r *Resolver) OpenAll(ctx context.Context, ref image.Ref) (all []*Opened, err error) {
+	if place, _ := r.Place(ctx, ref, File); place != InFile {
+		only, err := r.Open(ctx, ref, File)
+		return []*Opened{only}, err
+	}
+	images, err := image.OpenAll(ctx, ref, r.Platform, r.Scratch)
+	if err != nil {
+		return nil, r.failed(ref, err)
+	}
+	for _, img := range images {
+		o := &Opened{Image: img}
+		if err := o.cameFrom(o.Transport, ref.Location); err != nil {
+			return nil, errors.Join(r.failed(ref, err), images[0].Close())
+		}
+		all = append(all, o)
+	}
+	return all, nil
 }
 
 func (r *Resolver) failed(ref image.Ref, err error) error {

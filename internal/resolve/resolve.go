@@ -9,15 +9,19 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
+	"github.com/sheaf/sheaf/internal/view/bound"
 )
 
 // Options say how to read references.
@@ -92,6 +96,9 @@ func (r *Resolver) Place(ctx context.Context, ref image.Ref, rule Rule) (Place, 
 	isFile := holdsImages(ref.Location)
 	if rule != FileOrRegistry {
 		record, err := r.lookup(ctx, ref.Location)
+		if errors.Is(err, store.ErrNotFound) && rule == StoreOrFile && !isFile {
+			record, err = r.lookupBound(ctx, ref.Location, err)
+		}
 		switch {
 		case err == nil && isFile && rule != StoreFirst:
 			return 0, fmt.Errorf("%q is both a file and an image in the store; write ./%s for the file, or %s for the image",
@@ -107,6 +114,8 @@ func (r *Resolver) Place(ctx context.Context, ref image.Ref, rule Rule) (Place, 
 		return InFile, nil
 	case rule == StoreOrFile:
 		return 0, fmt.Errorf("image %q is %w, and no file has that name; `sheaf ls` shows what is there", ref.Location, store.ErrNotFound)
+	case spelledAsArchive(ref.Location):
+		return InFile, nil
 	}
 	return InRegistry, nil
 }
@@ -117,6 +126,22 @@ func (r *Resolver) lookup(ctx context.Context, name string) (store.Record, error
 		return store.Record{}, cmp.Or(err, store.ErrNotFound)
 	}
 	return st.Lookup(name)
+}
+
+// lookupBound finds an image by the name under which a host image binds it, or returns notFound.
+func (r *Resolver) lookupBound(ctx context.Context, name string, notFound error) (store.Record, error) {
+	st, err := r.Store(ctx)
+	if err != nil || st == nil {
+		return store.Record{}, notFound
+	}
+	records, _ := st.Records() // the lookup by name has read them
+	records, _ = bound.WithImages(st, records)
+	for _, variant := range image.NameVariants(name) {
+		if i := slices.IndexFunc(records, func(r store.Record) bool { return slices.Contains(r.Names, variant) }); i >= 0 {
+			return records[i], nil
+		}
+	}
+	return store.Record{}, notFound
 }
 
 // holdsImages reports whether there is an archive or a layout at path.
@@ -130,4 +155,14 @@ func holdsImages(path string) bool {
 
 func spelledAsPath(text string) bool {
 	return text == "-" || strings.HasPrefix(text, "/") || strings.HasPrefix(text, ".")
+}
+
+var archiveSuffix = regexp.MustCompile(`^[^:]*\.((oci|docker)-?archive|oci|delta|tar|tgz)(\.(gz|zst|xz|bz2))?$`)
+
+// spelledAsArchive reports whether a name that no file has was still meant for one,
+// so that a typo is not sent to a search registry. A name with a registry's host
+// is not, unless that is a directory here.
+func spelledAsArchive(text string) bool {
+	first, _, _ := strings.Cut(text, "/")
+	return archiveSuffix.MatchString(text) && (!registry.IsQualified(text) || disk.Exists(first))
 }

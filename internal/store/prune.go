@@ -36,6 +36,8 @@ type PruneOptions struct {
 	// Blobs also removes the compressed layers that the pool can replay.
 	Blobs  bool
 	DryRun bool
+	// KeepLeftovers leaves unfinished downloads and the like, for a prune that nobody asked for.
+	KeepLeftovers bool
 	// Pins lists every pin.
 	Pins func(ctx context.Context) ([]Pin, error)
 	// Companions lists the images that live as long as the kept ones do.
@@ -74,8 +76,10 @@ func (s *Store) prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
 		return Pruned{}, fmt.Errorf("%w (nothing was removed; repair that image or remove it with `sheaf rm`)", err)
 	}
 	result := Pruned{Images: dropped}
-	if result.Bytes, err = s.sweepLeftovers(opts.DryRun); err != nil {
-		return result, err
+	if !opts.KeepLeftovers {
+		if result.Bytes, err = s.sweepLeftovers(opts.DryRun); err != nil {
+			return result, err
+		}
 	}
 	if !opts.DryRun {
 		if err := s.update(ctx, func([]Record) ([]Record, error) { return kept, nil }); err != nil {

@@ -129,7 +129,9 @@ func open(ctx context.Context, dir string, opts Options) (s *Store, err error) {
 	}
 	// A copy of a store may lack its empty directories. One that is read-only
 	// or full needs none of them to be read.
-	_ = s.makeDirs()
+	if CheckOwner(dir) == nil {
+		_ = s.makeDirs()
+	}
 	return s, s.relock(ctx, disk.Shared)
 }
 

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/opencontainers/image-spec/specs-go"
@@ -19,6 +20,7 @@ type Image struct {
 	Name        string   // in the layout's index; may be empty
 	Layers      [][]byte // tar streams
 	Config      v1.ImageConfig
+	Created     *time.Time
 	Arch        string            // this machine's if empty
 	Annotations map[string]string // of the manifest
 	Loose       [][]byte          // further blobs, for annotations to name
@@ -70,7 +72,7 @@ func (img Image) Build() Built {
 		Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: v1.MediaTypeImageManifest,
 		Layers: []v1.Descriptor{}, Annotations: img.Annotations,
 	}
-	config := v1.Image{Platform: v1.Platform{OS: "linux", Architecture: img.Arch}, Config: img.Config}
+	config := v1.Image{Platform: v1.Platform{OS: "linux", Architecture: img.Arch}, Config: img.Config, Created: img.Created}
 	for _, layer := range img.Layers {
 		b.Manifest.Layers = append(b.Manifest.Layers, b.Blobs.Add(img.LayerType, img.Compress(layer)))
 		b.DiffIDs = append(b.DiffIDs, digest.FromBytes(layer))

@@ -82,6 +82,8 @@ type EncodeJob struct {
 	Files  Files     // opens Old
 	Layers []Layer   // in the image's order
 	Jobs   int       // at least 1
+	// ZstdLevel, if not zero, is the level for a format that ends in zstd.
+	ZstdLevel int
 	// MaxApplyMemory, if not zero, is the memory that decoding may take.
 	MaxApplyMemory int64
 	TempDir        string // on the output's filesystem

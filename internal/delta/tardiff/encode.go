@@ -57,7 +57,7 @@ func (Codec) Encode(ctx context.Context, job codec.EncodeJob) (codec.Report, err
 		return codec.Report{}, err
 	}
 	defer scratch.Close()
-	if err := encodeFrames(ctx, layers, job.Jobs, &spool{file: scratch}); err != nil {
+	if err := encodeFrames(ctx, layers, job, &spool{file: scratch}); err != nil {
 		return codec.Report{}, err
 	}
 	var report codec.Report
@@ -105,7 +105,7 @@ func cut(tar *io.SectionReader, members []member, files codec.Files) []*frame {
 	return frames
 }
 
-func encodeFrames(ctx context.Context, layers [][]*frame, jobs int, out *spool) error {
+func encodeFrames(ctx context.Context, layers [][]*frame, job codec.EncodeJob, out *spool) error {
 	// The largest layers go first, so that no worker is left with one at the end.
 	size := func(frames []*frame) int64 { return frames[len(frames)-1].end }
 	queue := slices.Concat(slices.SortedStableFunc(slices.Values(layers), func(a, b []*frame) int {
@@ -122,9 +122,9 @@ func encodeFrames(ctx context.Context, layers [][]*frame, jobs int, out *spool) 
 	defer task.Done()
 
 	group, ctx := errgroup.WithContext(ctx)
-	for range min(jobs, len(queue)) {
+	for range min(max(job.Jobs, 1), len(queue)) {
 		group.Go(func() error {
-			w, err := newWorker(ctx, task)
+			w, err := newWorker(ctx, task, job.ZstdLevel)
 			if err != nil {
 				return err
 			}

@@ -31,8 +31,12 @@ type worker struct {
 	target, old []byte
 }
 
-func newWorker(ctx context.Context, task progress.Task) (*worker, error) {
-	z, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedBestCompression), zstd.WithWindowSize(zstdWindow),
+func newWorker(ctx context.Context, task progress.Task, zstdLevel int) (*worker, error) {
+	level := zstd.SpeedBestCompression
+	if zstdLevel != 0 {
+		level = zstd.EncoderLevelFromZstd(zstdLevel)
+	}
+	z, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithWindowSize(zstdWindow),
 		zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithZeroFrames(true))
 	w := &worker{ctx: ctx, task: task, zstd: z}
 	w.ops.out = bufio.NewWriterSize(w, blockLen)

@@ -74,7 +74,7 @@ func (m *machine) load(name string, layers ...[]byte) engine.Added {
 	archive := testkit.Image{Name: name, Layers: layers}.Build().WriteArchive(m, m.TempDir()+"/image.tar")
 	added, err := m.Load(m.ctx, image.ParseRef(archive), engine.OpenOptions{}, engine.AddOptions{})
 	m.ok(err)
-	return added
+	return added[0]
 }
 
 var plainHTTP = engine.OpenOptions{Registry: registry.Options{TLSVerify: new(false)}}

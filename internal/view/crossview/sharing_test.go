@@ -182,11 +182,11 @@ func TestDeltasWorkWithinPodmansStorage(t *testing.T) {
 	use := engine.UseDeltaOptions{Base: resolve.BaseOptions{Kind: resolve.FromContainerStorage, Location: m.podman.Root}}
 	old := t.TempDir() + "/old.tar"
 	m.podman.Run("images")
-	testkit.WantError(t, must(m.ImportDelta(m.ctx, image.ParseRef(delta), nil, use)), "has no image")
+	testkit.WantError(t, must(m.ImportDeltas(m.ctx, []image.Ref{image.ParseRef(delta)}, nil, use)), "has no image")
 	m.ok(must(m.Save(m.ctx, image.ParseRef("os:1"), image.ParseRef(old), engine.OpenOptions{})))
 	m.podman.Run("load", "-i", old)
 	m.ok(must(m.ApplyDelta(m.ctx, image.ParseRef(delta), image.ParseRef(t.TempDir()+"/new.tar"), true, use)))
-	m.ok(must(m.ImportDelta(m.ctx, image.ParseRef(delta), []string{"updated"}, use)))
+	m.ok(must(m.ImportDeltas(m.ctx, []image.Ref{image.ParseRef(delta)}, []string{"updated"}, use)))
 	if got := m.podman.Exec("updated", "/bin/cat", "/text"); !strings.HasSuffix(got, "the end") {
 		t.Errorf("the updated image has %d bytes of text", len(got))
 	}
