@@ -62,7 +62,7 @@ func (d decoder) Tar(ctx context.Context, diffID digest.Digest) (io.ReadCloser, 
 	if err != nil {
 		return nil, err
 	}
-	return NewReader(ctx, fromStart(payload), d.job.Files)
+	return newReader(ctx, fromStart(payload), d.job.Files, d.job.Memory)
 }
 
 func (decoder) Close() error { return nil }

@@ -1,6 +1,7 @@
 package tardiff
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -9,22 +10,44 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/memory"
 )
 
 // NewReader returns the tar that payload makes of files. The format has no end
 // mark and no checksum of its output: the caller must verify the result.
 func NewReader(ctx context.Context, payload io.Reader, files codec.Files) (io.ReadCloser, error) {
-	ops, err := newOpReader(ctx, payload)
+	return newReader(ctx, payload, files, nil)
+}
+
+func newReader(ctx context.Context, payload io.Reader, files codec.Files, budget *memory.Budget) (io.ReadCloser, error) {
+	buffered := bufio.NewReaderSize(payload, 64<<10)
+	var first zstd.Header
+	if start, _ := buffered.Peek(len(magicV1) + zstd.HeaderMaxSize); len(start) > len(magicV1) && first.Decode(start[len(magicV1):]) == nil {
+		if err := afford(budget, int64(min(first.WindowSize, maxWindow))); err != nil {
+			return nil, err
+		}
+	}
+	ops, err := newOpReader(ctx, buffered)
 	if err != nil {
 		return nil, err
 	}
-	return &reader{ctx: ctx, ops: ops, source: cursor{files: files}}, nil
+	return &reader{ctx: ctx, ops: ops, source: cursor{files: files}, budget: budget}, nil
+}
+
+// afford refuses a buffer that the device has no memory for. Only other programs'
+// payloads ask for large ones, and the zstd decoder cannot spill them.
+func afford(budget *memory.Budget, size int64) error {
+	if size <= 16<<20 {
+		return nil
+	}
+	return budget.Check(memory.Limit(size))
 }
 
 type reader struct {
 	ctx    context.Context
 	ops    *opReader
 	source cursor
+	budget *memory.Budget
 	code   opcode
 	left   int64         // bytes that the current operation has yet to emit
 	inner  *zstd.Decoder // set during opZstd, whose length is not known
@@ -68,6 +91,10 @@ func (r *reader) begin() error {
 	case o.code == opSeek:
 		r.source.offset = o.n
 	case o.code == opZstd:
+		// The decoder's window is as large as the dictionary.
+		if err := afford(r.budget, 2*min(r.source.file.Size(), maxDictionary)); err != nil {
+			return err
+		}
 		dictionary, err := r.source.whole()
 		if err != nil {
 			return err
