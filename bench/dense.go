@@ -1,10 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/sheaf/sheaf/internal/image"
@@ -13,40 +13,75 @@ import (
 
 func init() { suites["dense"] = benchDense }
 
-func benchDense(b *B) {
-	sizeTargets := map[string]float64{"patch13": 0.22, "patch12": 0.40, "add": 0.40, "major": 0.80}
-	timeTargets := map[string]float64{"patch13": 1, "patch12": 1, "major": 1}
-	for _, pair := range pairs {
-		old, updated := b.Archive(pair.Old), b.Archive(pair.New)
-		peer, hasPeer := b.TarDiff(pair)
-		delta, ours := b.createDense(old, updated)
-		if hasPeer {
-			b.CompareSize(pair.Name+": size", b.FileSize(delta), "tar-diff", peer.Size, sizeTargets[pair.Name])
-			b.CompareTime(pair.Name+": create", ours.Wall, "tar-diff", peer.Wall, timeTargets[pair.Name])
-			b.CompareTime(pair.Name+": create, CPU time", ours.CPU, "tar-diff", peer.CPU, 0)
-		} else {
-			b.LimitSize(pair.Name+": size", b.FileSize(delta), 0)
-			b.LimitTime(pair.Name+": create", ours.Wall, 0)
-		}
-		b.LimitSize(pair.Name+": create, peak RSS", ours.RSS, 2e9)
-		b.Chart(UpdateSize{pair.Name, image.TotalSize(b.ChangedLayers(pair)), peer.Size, b.OCIDeltaSize(pair), b.FileSize(delta)})
+// usersPairs are like the images that sheaf's users ship. tar-diff is not run on them.
+var usersPairs = []Pair{
+	{"bootc13", "bootc13", "bootc13-updated"},
+	{"arm64", "arm64", "arm64-updated"},
+	{"browser", "browser", "browser-updated"},
+}
 
-		if pair.Name != "patch13" {
-			b.LimitTime(pair.Name+": import", b.importDelta(old, delta).Wall, 0)
-			continue
-		}
-		imported := b.Median(func() Sample { return b.importDelta(old, delta) })
-		copied := b.Median(func() Sample { return b.SkopeoCopy(updated, b.Work) })
-		b.CompareTime(pair.Name+": import", imported.Wall, "skopeo copy, sync", copied.Wall, 2)
-		b.LimitSize(pair.Name+": import, peak RSS", imported.RSS, 400e6)
-		for _, limit := range []int64{128, 64} {
-			size := strconv.FormatInt(limit, 10) + "MB"
-			small, _ := b.createDense(old, updated, "--max-apply-memory", size)
-			b.LimitSize(pair.Name+" within "+size+": size", b.FileSize(small), 0)
-			b.LimitSize(pair.Name+" within "+size+": import, peak RSS", b.importDelta(old, small).RSS, limit*1e6)
-		}
+const firstRelease = "first release"
+
+func benchDense(b *B) {
+	first := *b
+	var err error
+	first.Sheaf, err = testkit.FirstRelease(b.TempDir())
+	b.Check(err)
+	// The targets are for two cores.
+	b.Env = append(b.Env, "GOMAXPROCS=2")
+	first.Env = b.Env
+	for _, pair := range slices.Concat(pairs, usersPairs) {
+		benchDensePair(b, &first, pair)
 	}
+	benchOSTreeLayers(b)
 	benchProgram(b)
+	if onPath("docker-registry") {
+		benchPreferTime(b)
+	}
+}
+
+func benchDensePair(b, first *B, pair Pair) {
+	old, updated := b.Archive(pair.Old), b.Archive(pair.New)
+	delta, created := b.createDense(old, updated)
+	firstDelta, firstCreated := first.createDense(old, updated)
+	sizeTarget := cmp.Or(map[string]float64{"bootc13": 0.7}[pair.Name], 1.03)
+	b.CompareSize(pair.Name+": size", b.FileSize(delta), firstRelease, b.FileSize(firstDelta), sizeTarget)
+	b.CompareTime(pair.Name+": create, CPU time", created.CPU, firstRelease, firstCreated.CPU, 1)
+	b.LimitSize(pair.Name+": create, peak RSS", created.RSS, 2e9)
+	if slices.Contains(pairs, pair) {
+		peer, hasPeer := b.TarDiff(pair)
+		if hasPeer {
+			b.CompareSize(pair.Name+": size", b.FileSize(delta), "tar-diff", peer.Size, map[string]float64{"patch13": 0.22, "patch12": 0.40, "add": 0.40, "major": 0.80}[pair.Name])
+			b.CompareTime(pair.Name+": create", created.Wall, "tar-diff", peer.Wall, map[string]float64{"patch13": 1, "patch12": 1, "major": 1}[pair.Name])
+		}
+		b.Chart(UpdateSize{pair.Name, image.TotalSize(b.ChangedLayers(pair)), peer.Size, b.OCIDeltaSize(pair), b.FileSize(delta)})
+	} else {
+		b.CompareSize(pair.Name+": size", b.FileSize(delta), "changed layers", image.TotalSize(b.ChangedLayers(pair)), 0)
+	}
+
+	var cpuTarget, wallTarget float64
+	if slices.Contains([]string{"patch13", "bootc13", "major", "browser"}, pair.Name) {
+		cpuTarget, wallTarget = 0.5, 0.6
+	}
+	imported := b.importDelta(old, delta)
+	b.CompareTime(pair.Name+": import, CPU time", imported.CPU, firstRelease, first.importDelta(old, firstDelta).CPU, cpuTarget)
+	b.CompareTime(pair.Name+": import", imported.Wall, "its CPU time", imported.CPU, wallTarget)
+	const limit = 96e6
+	within := b.importWithin(old, delta, limit)
+	b.LimitSize(pair.Name+": import with --max-memory 96MB, anonymous memory", within.RSS, limit)
+	b.CompareTime(pair.Name+": import with --max-memory 96MB", within.Wall, "no limit", imported.Wall, 1.5)
+	if pair.Name != "patch13" {
+		return
+	}
+
+	copied := b.Median(func() Sample { return b.SkopeoCopy(updated, b.Work) })
+	b.CompareTime(pair.Name+": import", imported.Wall, "skopeo copy, sync", copied.Wall, 2)
+	b.LimitSize(pair.Name+": import, peak RSS", imported.RSS, 400e6)
+	b.LimitSize(pair.Name+": the first release's delta with --max-memory 112MB, anonymous memory", b.importWithin(old, firstDelta, 112e6).RSS, 112e6)
+	const least = 64e6
+	small, _ := b.createDense(old, updated, "--max-apply-memory", "64MB")
+	b.LimitSize(pair.Name+" made for 64MB: size", b.FileSize(small), 0)
+	b.LimitSize(pair.Name+" made for 64MB: import, anonymous memory", b.importWithin(old, small, least).RSS, least)
 }
 
 func (b *B) createDense(old, updated string, flags ...string) (string, Sample) {
@@ -55,11 +90,16 @@ func (b *B) createDense(old, updated string, flags ...string) (string, Sample) {
 	return out, b.RunSheaf(filepath.Join(dir, "store"), slices.Concat([]string{"delta", "create", "--dense", old, updated, out}, flags)...)
 }
 
+func (b *B) storeWith(archive string) string {
+	store := b.TempDir()
+	b.RunSheaf(store, "load", "-i", archive)
+	return store
+}
+
 // importDelta measures an import into a store that holds the old image.
 func (b *B) importDelta(old, delta string) Sample {
-	store := b.TempDir()
+	store := b.storeWith(old)
 	defer func() { b.Check(os.RemoveAll(store)) }()
-	b.RunSheaf(store, "load", "-i", old)
 	return b.RunSheaf(store, "delta", "import", delta, "-t", "new")
 }
 
