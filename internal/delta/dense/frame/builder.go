@@ -116,7 +116,7 @@ func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope [
 
 func (b *builder) stream(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) error {
 	if b.predict == nil {
-		b.predict = predict.New(1 << b.params.ParseScale)
+		b.predict = b.params.newPredictor()
 	}
 	if b.decoding {
 		return b.decodeStream(ctx, n, out, scope)

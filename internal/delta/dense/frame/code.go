@@ -7,7 +7,6 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/delta/match"
-	"github.com/sheaf/sheaf/internal/format/lz/predict"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 	"github.com/sheaf/sheaf/internal/memory"
 )
@@ -22,7 +21,7 @@ func Encode(ctx context.Context, in Inputs, p Params, entries []Entry, provePars
 	}
 	b, x := newBuilder(in, p, coders), newIndex(p, coders[Headers], coders[Recipes])
 	if proveParses {
-		b.mirror = predict.New(1 << p.ParseScale)
+		b.mirror = p.newPredictor()
 	}
 	for _, e := range entries {
 		if err := ReadFull(in.Frames[0], x.framing[:e.Framing], x.done); err != nil {

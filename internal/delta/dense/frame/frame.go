@@ -105,3 +105,7 @@ type Inputs struct {
 	// Arena, which may be nil, provides every buffer that counts towards Room.
 	Arena *memory.Arena
 }
+
+func (p Params) newPredictor() *predict.Model {
+	return predict.New(predict.Version(p.Version), 1<<p.ParseScale)
+}

@@ -66,12 +66,17 @@ func (w *walk) score(c *candidate) int {
 	return 2*score + flag(c.nearer > 0)
 }
 
-func (w *walk) addFound() {
+// searchHere sets w.here to what the finder has for the position.
+func (w *walk) searchHere() {
 	if w.aheadPos == w.pos {
 		w.here, w.ahead = w.ahead, w.here
 	} else {
 		w.here = w.finder.search(w.here, w.pos)
 	}
+}
+
+func (w *walk) addFound() {
+	w.searchHere()
 	nearer := 1
 	for _, m := range w.here {
 		w.add(m).nearer, nearer = nearer, m.length+1

@@ -24,7 +24,7 @@ func (w *walk) choose(want choice, old match, refused bool) (got choice, ok bool
 	allowed := h.kind >= oldStart && old.length >= min(h.length, w.finder.limit) || h.kind == oldLiteral && h.clean > 0
 	s := scene{state: h.kind | flag(refused)<<2 | flag(allowed)<<3, eager: true}
 	if h.kind != unaligned {
-		s.edges = w.guide.edges(w.pos)
+		s.edges = w.guide.edges(w.pos, 64)
 		s.eager = w.repeats == 0 || !w.guide.kin || bits.OnesCount32(w.agreed) < 4
 	}
 	list := w.gather(old, s.eager)
@@ -45,10 +45,16 @@ func (w *walk) choose(want choice, old match, refused bool) (got choice, ok bool
 	if got.length == 0 || got.length > min(len(w.text)-w.pos, lz.MaxLen) {
 		return got, false
 	}
-	if w.alts && w.c.Bit(&w.model.hasAlt[w.slot(got.dist)][w.steps&3][flag(got.length == w.most)], want.alt != 0) {
-		got.alt = w.c.Tree(w.model.alt[:], want.alt)
-	}
+	got.alt = w.codeAlt(got, want.alt)
 	return got, true
+}
+
+// codeAlt codes how a match is spelt.
+func (w *walk) codeAlt(m choice, alt int) int {
+	if w.alts && w.c.Bit(&w.model.hasAlt[w.slot(m.dist)][w.steps&3][flag(m.length == w.most)], alt != 0) {
+		return w.c.Tree(w.model.alt[:], alt)
+	}
+	return 0
 }
 
 // isLiteral codes whether the step is a literal although best is on offer. A

@@ -42,6 +42,7 @@ type familyModel struct {
 	stranger strangerModel
 	profile  profileModel
 	framing  framingModel
+	followed *followModel // made on first use
 }
 
 // decide codes a bit by mixing the probabilities of six contexts with the

@@ -80,8 +80,11 @@ func pairSlot(lo uint64) uint64 { return lo & 0xffff * golden >> 52 }
 
 // index adds the positions before end that are still within the window.
 func (f *finder) index(end int) {
-	heads, links := f.heads, f.links
-	for pos := max(f.next, end-f.window); pos < end; pos++ {
+	heads, links, pos := f.heads, f.links, max(f.next, end-f.window)
+	if f.depth == 1 && pos < end {
+		pos = f.indexHeads(pos, end)
+	}
+	for ; pos < end; pos++ {
 		var lo, hi uint64
 		if p := f.text[pos:]; len(p) >= 16 {
 			lo, hi = binary.LittleEndian.Uint64(p), binary.LittleEndian.Uint64(p[8:])
@@ -97,6 +100,22 @@ func (f *finder) index(end int) {
 		heads[a], heads[b], heads[c], f.pairs[pairSlot(lo)] = v, v, v, v
 	}
 	f.next = max(f.next, end)
+}
+
+// indexHeads is the loop of index for a finder without chains, which has to pass
+// every byte of a stream that it is seldom asked about. It stops 15 bytes short
+// of the end of the text, and returns where.
+func (f *finder) indexHeads(pos, end int) int {
+	heads, shift, masks := f.heads, f.shift&63, f.masks
+	for rest := f.text[pos:min(end+15, len(f.text))]; len(rest) >= 16; rest = rest[1:] {
+		lo, hi := binary.LittleEndian.Uint64(rest), binary.LittleEndian.Uint64(rest[8:])
+		pos++
+		f.pairs[pairSlot(lo)] = uint32(pos)
+		heads[lo&masks[0]*golden>>shift*levels] = uint32(pos)
+		heads[lo&masks[1]*golden>>shift*levels+1] = uint32(pos)
+		heads[(lo*golden>>32+lo+hi&masks[2])*golden>>shift*levels+2] = uint32(pos)
+	}
+	return pos
 }
 
 // skip leaves the middle of a long step out of the index.

@@ -57,7 +57,7 @@ func (g *guide) seek(pos int) hint {
 	}
 	old := g.old(pos)
 	if g.changed < pos {
-		g.changed = pos + common(g.plain[pos:g.span.New+g.span.Len], g.span.Old.Plain[old:])
+		g.findChange(pos)
 	}
 	for ; g.at < len(g.tokens); g.at++ {
 		switch t := g.tokens[g.at]; {
@@ -70,6 +70,10 @@ func (g *guide) seek(pos int) hint {
 		}
 	}
 	return hint{oldLiteral, len(g.span.Old.Plain) - old, g.changed - pos}
+}
+
+func (g *guide) findChange(pos int) {
+	g.changed = pos + common(g.plain[pos:g.span.New+g.span.Len], g.span.Old.Plain[g.old(pos):])
 }
 
 // enter moves to the span that holds pos, if there is one.
@@ -90,11 +94,12 @@ func (g *guide) enter(pos int) bool {
 // and which bytes are old literals.
 type edges struct{ starts, literals uint64 }
 
-func (g *guide) edges(pos int) edges {
+// edges looks at the old matches that start within the next n bytes.
+func (g *guide) edges(pos, n int) edges {
 	e, old := edges{literals: 1<<64 - 1}, g.old(pos)
 	for _, t := range g.tokens[g.at:] {
 		from := int(t.Pos) - old
-		if from >= 64 {
+		if from >= n {
 			break
 		}
 		if from >= 0 {

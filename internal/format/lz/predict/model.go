@@ -31,18 +31,22 @@ type Span struct {
 // order, as the encoding one. It is not safe for concurrent use, and is of no
 // further use after an error.
 type Model struct {
-	tables int
-	finder finder
-	moves  moves
+	version Version
+	tables  int
+	finder  finder
+	moves   moves
 
 	family   [8]rangecode.Prob
 	families [families]familyModel
 	probs    [1 << probBits]rangecode.Prob
 }
 
+// A Version is 1 or 2. They differ in how they code the tokens of xz and zstd streams.
+type Version int
+
 // New returns a fresh Model whose match finder may use tables bytes. Both
-// sides must give the same number.
-func New(tables int) *Model { return &Model{tables: max(tables, 0)} }
+// sides must give the same arguments.
+func New(version Version, tables int) *Model { return &Model{version: version, tables: max(tables, 0)} }
 
 // DefaultTables is a good argument for [New] where memory is not short.
 const DefaultTables = 32 << 20
@@ -112,5 +116,11 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 	m.finder.reset(w.text, w.profile, m.tables)
 	// The model outlives the stream and must not keep its memory alive.
 	defer func() { m.finder.text = nil }()
-	return w.codeTokens(ctx, s)
+	if m.version == 1 || w.repeats == 0 {
+		return w.codeTokens(ctx, s)
+	}
+	if w.model.followed == nil {
+		w.model.followed = &followModel{}
+	}
+	return (&follower{walk: *w, learnt: w.model.followed}).codeTokens(ctx, s)
 }

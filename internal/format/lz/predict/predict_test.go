@@ -48,7 +48,13 @@ func align(old, edited *lz.Stream) []predict.Span {
 // link is a sender and a receiver.
 type link struct{ sender, receiver *predict.Model }
 
-func newLink(tables int) link { return link{predict.New(tables), predict.New(tables)} }
+func newLink(v predict.Version, tables int) link {
+	return link{predict.New(v, tables), predict.New(v, tables)}
+}
+
+const latest = 2
+
+var versions = rapid.Custom(func(t *rapid.T) predict.Version { return predict.Version(rapid.IntRange(1, latest).Draw(t, "version")) })
 
 // send passes s over and returns what that took.
 func (l link) send(t testkit.Fataler, s *lz.Stream, spans []predict.Span) []byte {
@@ -75,7 +81,7 @@ func TestParsesOfRealProgramsAreSmall(t *testing.T) {
 			f := family.Sniff(packed)
 			old, s := open(t, f, lztest.Run(t, command, plain)), open(t, f, packed)
 			for i, spans := range [][]predict.Span{nil, align(old, s)} {
-				if got := 1000 * len(newLink(predict.DefaultTables).send(t, s, spans)) / len(packed); got > most[i] {
+				if got := 1000 * len(newLink(latest, predict.DefaultTables).send(t, s, spans)) / len(packed); got > most[i] {
 					t.Errorf("with %d spans the parse takes %d thousandths, want at most %d", len(spans), got, most[i])
 				}
 			}
@@ -84,7 +90,7 @@ func TestParsesOfRealProgramsAreSmall(t *testing.T) {
 }
 
 func TestModelLearnsAcrossStreams(t *testing.T) {
-	l := newLink(tables)
+	l := newLink(latest, tables)
 	s := open(t, lz.Gzip, lztest.Run(t, "gzip -9n", lztest.Sample(2, 3000)))
 	first, last := l.send(t, s, nil), []byte(nil)
 	for seed := range uint64(20) {
@@ -97,7 +103,7 @@ func TestModelLearnsAcrossStreams(t *testing.T) {
 
 func TestAnyAlignmentRoundTrips(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		l := newLink(rapid.SampledFrom([]int{0, 40_000, tables}).Draw(t, "tables"))
+		l := newLink(versions.Draw(t, "version"), rapid.SampledFrom([]int{0, 40_000, tables}).Draw(t, "tables"))
 		plain := lztest.Sample(rapid.Uint64().Draw(t, "seed"), rapid.IntRange(0, 9000).Draw(t, "size"))
 		var olds []*lz.Stream
 		for range 3 {
@@ -132,34 +138,35 @@ func TestAnyParseRoundTrips(t *testing.T) {
 		}
 		s, err := b.Finish()
 		testkit.Check(t, err)
-		l := newLink(tables)
-		l.send(t, s, nil)
-		l.send(t, s, []predict.Span{{Len: 55_000, Old: s}})
+		for _, l := range []link{newLink(1, tables), newLink(2, tables)} {
+			l.send(t, s, nil)
+			l.send(t, s, []predict.Span{{Len: 55_000, Old: s}})
+		}
 	}
 }
 
 func TestRefusals(t *testing.T) {
 	ctx := t.Context()
 	s := open(t, lz.Gzip, lztest.Run(t, "gzip", lztest.Sample(4, 5000)))
-	data := newLink(tables).send(t, s, nil)
-	if _, err := predict.New(tables).Decode(ctx, data, s.Plain, nil, len(s.Tokens)-1); !errors.Is(err, lz.ErrLimit) {
+	data := newLink(latest, tables).send(t, s, nil)
+	if _, err := predict.New(latest, tables).Decode(ctx, data, s.Plain, nil, len(s.Tokens)-1); !errors.Is(err, lz.ErrLimit) {
 		t.Errorf("too many tokens: %v", err)
 	}
 	for _, spans := range [][]predict.Span{
 		{{Len: 1}}, {{Len: 5001, Old: s}}, {{Len: 9, Old: s, OldPos: 4995}}, {{Len: 9, Old: s, OldPos: -1}},
 		{{Len: 9, Old: s}, {New: 8, Len: 1, Old: s}},
 	} {
-		if _, err := predict.New(tables).Decode(ctx, data, s.Plain, spans, len(s.Tokens)); !errors.Is(err, lz.ErrInvalid) {
+		if _, err := predict.New(latest, tables).Decode(ctx, data, s.Plain, spans, len(s.Tokens)); !errors.Is(err, lz.ErrInvalid) {
 			t.Errorf("bad alignment: %v", err)
 		}
 	}
 	lie := &lz.Stream{Family: lz.LZ4, Plain: []byte("abcdefgh"), Tokens: []lz.Token{lz.NewToken(4, 4, 4, 0)}}
-	if _, err := predict.New(tables).Encode(ctx, lie, nil); !errors.Is(err, lz.ErrInvalid) {
+	if _, err := predict.New(latest, tables).Encode(ctx, lie, nil); !errors.Is(err, lz.ErrInvalid) {
 		t.Errorf("false match: %v", err)
 	}
 	stopped, stop := context.WithCancel(ctx)
 	stop()
-	if _, err := predict.New(tables).Encode(stopped, s, nil); !errors.Is(err, context.Canceled) {
+	if _, err := predict.New(latest, tables).Encode(stopped, s, nil); !errors.Is(err, context.Canceled) {
 		t.Errorf("cancelled: %v", err)
 	}
 }
@@ -196,8 +203,8 @@ func goldenPair(t testing.TB, ext string) (streams [2]*lz.Stream, packed [2][]by
 func TestGolden(t *testing.T) {
 	for ext := range goldenCommands {
 		streams, packed := goldenPair(t, ext)
-		l, spans := newLink(tables), [2][]predict.Span{nil, align(streams[0], streams[1])}
-		m := predict.New(tables)
+		l, spans := newLink(1, tables), [2][]predict.Span{nil, align(streams[0], streams[1])}
+		m := predict.New(1, tables)
 		for i, name := range []string{"old.", "new."} {
 			data := golden(t, name+ext+".parse", func() []byte { return l.send(t, streams[i], spans[i]) })
 			s, err := m.Decode(t.Context(), data, streams[i].Plain, spans[i], len(streams[i].Tokens))
@@ -219,8 +226,8 @@ func FuzzDecode(f *testing.F) {
 			pair[version] = open(f, family.Sniff(packed), packed)
 		}
 		pairs = append(pairs, pair)
-		f.Add(newLink(0).send(f, pair[1], align(pair[0], pair[1])), uint8(i), true)
-		f.Add(newLink(0).send(f, pair[1], nil), uint8(i), false)
+		f.Add(newLink(latest, 0).send(f, pair[1], align(pair[0], pair[1])), uint8(i), true)
+		f.Add(newLink(latest, 0).send(f, pair[1], nil), uint8(i), false)
 	}
 	f.Fuzz(func(t *testing.T, data []byte, which uint8, aligned bool) {
 		pair := pairs[int(which)%len(pairs)]
@@ -228,7 +235,7 @@ func FuzzDecode(f *testing.F) {
 		if aligned {
 			spans = align(pair[0], pair[1])
 		}
-		s, err := predict.New(0).Decode(t.Context(), data, pair[1].Plain, spans, 1500)
+		s, err := predict.New(latest, 0).Decode(t.Context(), data, pair[1].Plain, spans, 1500)
 		if err != nil {
 			return
 		}

@@ -40,13 +40,16 @@ func (w *walk) codeStranger(want choice, best int) choice {
 	}
 	got, nearest := choice{length: int(length)}, int(page)<<pageBits+1
 	needle := w.text[pos : pos+min(got.length, maxNeedle)]
-	dists, rank := make([]int, 0, maxOccurrences+1), 0
-	for at := max(pos-nearest-1<<pageBits+1, 0); len(dists) < cap(dists); at++ {
-		i := bytes.Index(w.text[at:pos-nearest+len(needle)], needle)
+	dists, rank, rare := make([]int, 0, maxOccurrences+1), 0, w.rarest(needle)
+	for at, last := max(pos-nearest-1<<pageBits+1, 0), pos-nearest; len(dists) < cap(dists); at++ {
+		i := bytes.IndexByte(w.text[at+rare:last+rare+1], needle[rare])
 		if i < 0 {
 			break
 		}
-		if at += i; pos-at == want.dist {
+		if at += i; w.text[at] != needle[0] || !bytes.HasPrefix(w.text[at:], needle) {
+			continue
+		}
+		if pos-at == want.dist {
 			rank = len(dists)
 		}
 		dists = append(dists, pos-at)
@@ -63,4 +66,22 @@ func (w *walk) codeStranger(want choice, best int) choice {
 		return choice{}
 	}
 	return got
+}
+
+// rarest returns the index of the byte of needle that is quickest to search for,
+// going by a sample of the text.
+func (w *walk) rarest(needle []byte) int {
+	if w.frequency == nil {
+		w.frequency = new([256]uint16)
+		for i := 0; i < len(w.text); i += len(w.text)>>12 | 61 {
+			w.frequency[w.text[i]]++
+		}
+	}
+	rare := 0
+	for i, b := range needle {
+		if w.frequency[b] < w.frequency[needle[rare]] {
+			rare = i
+		}
+	}
+	return rare
 }

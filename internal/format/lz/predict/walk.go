@@ -56,6 +56,7 @@ type walk struct {
 	here, ahead []match // what the finder has for pos and for aheadPos
 	aheadPos    int
 	candidates  []candidate
+	frequency   *[256]uint16 // of the bytes of the text, once a stranger needs it
 }
 
 func impossible(pos int) error { return lz.Invalid("impossible match at byte %d", pos) }
