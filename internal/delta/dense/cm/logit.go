@@ -1,10 +1,12 @@
-// Package cm owns the context-mixing models of dense deltas: one for flags, one
-// for bytes, and a finder of repeats that guesses for the latter.
+// Package cm owns the context-mixing models of dense deltas. A context is a hash
+// of something that both sides know, such as the last three bytes. A model learns
+// what tends to follow each of several contexts, and adds up their evidence.
 //
-// Each context keeps a one-byte history of the bits seen in it. A history
-// selects a learned logit, and the logits of all contexts are summed. That is a
-// logistic mixer without multiplications, which is what makes it fast enough
-// for a device to decode. All arithmetic is integer.
+// [Flags] predicts single bits, and [Bytes] the eight bits of a byte. In both, a
+// context keeps a one-byte history of the bits seen in it, the history selects a
+// learned logit, and the logits are summed. [Nibbles] replaces Bytes for file
+// contents in version 2. [Repeats] finds long repeats and guesses for either.
+// All arithmetic is integer, so every machine decodes alike.
 //
 // Like [rangecode.Coder], every model both encodes and decodes.
 package cm

@@ -11,12 +11,21 @@ type Repeats struct {
 	match  uint32 // the place of the guess, or 0
 	length uint32 // bytes guessed right in a row
 	misses uint32 // wrong guesses lately
+
+	late    bool
+	pending [2]uint64 // the hashes of the long and the short seed that wait, or 0
 }
 
 // NewRepeats returns a finder that remembers 2^bits bytes, at most 2^24, and
 // holds twice that.
 func NewRepeats(bits int) *Repeats {
 	return &Repeats{past: newTable[byte](1 << bits), places: newTable[uint32](1 << bits / 4)}
+}
+
+// NewLateRepeats returns the finder of version 2, which has half the slots and
+// finds a repeat one byte later.
+func NewLateRepeats(bits int) *Repeats {
+	return &Repeats{past: newTable[byte](1 << bits), places: newTable[uint32](1 << bits / 8), late: true}
 }
 
 // Back returns the byte n places back; 1 is the latest.
@@ -60,15 +69,47 @@ func (r *Repeats) Add(b byte) {
 	r.past[r.pos&uint32(len(r.past)-1)] = b
 	r.pos++
 	r.older, r.recent = r.older<<8|r.recent>>56, r.recent<<8|uint64(b)
+	if r.late {
+		r.seedLate()
+		return
+	}
 	// Each seed costs a cache miss, so long ones are sampled, and short ones are
 	// left out where a repeat is going well.
-	if h := hashSeed(r.recent ^ r.older<<(8*(16-longSeed))*0x2f0b4c47 + 1); h>>30&3 == 0 {
+	if h := r.longHash(); h>>30&3 == 0 {
 		r.seed(h, longSeed)
 	}
 	if r.length < mostChecked {
-		r.seed(hashSeed(r.recent<<(8*(8-shortSeed))>>8), shortSeed)
+		r.seed(r.shortHash(), shortSeed)
 	}
 }
+
+// seedLate is the seeding of version 2. It looks each seed up one byte after it
+// has asked for its slot, so that the cache miss overlaps with those of the model.
+func (r *Repeats) seedLate() {
+	long, short := r.pending[0], r.pending[1]
+	r.pending = [2]uint64{}
+	if h := r.longHash(); h>>30&3 == 0 {
+		r.pending[0] = h | 1
+		prefetch(r.slot(h))
+	}
+	if r.length < mostChecked {
+		r.pending[1] = r.shortHash() | 1
+		prefetch(r.slot(r.pending[1]))
+	}
+	if long != 0 {
+		r.seed(long, longSeed)
+	}
+	if short != 0 {
+		r.seed(short, shortSeed)
+	}
+}
+
+func (r *Repeats) longHash() uint64 {
+	return hashSeed(r.recent ^ r.older<<(8*(16-longSeed))*0x2f0b4c47 + 1)
+}
+func (r *Repeats) shortHash() uint64 { return hashSeed(r.recent << (8 * (8 - shortSeed)) >> 8) }
+
+func (r *Repeats) slot(h uint64) *uint32 { return &r.places[int(h>>40)&(len(r.places)-1)] }
 
 func hashSeed(seed uint64) uint64 { return (seed ^ seed>>29) * 0x9e3779b97f4a7c15 }
 
@@ -77,7 +118,7 @@ const placeMask = 1<<24 - 1
 
 // seed records the current place, and may follow the one that it displaces.
 func (r *Repeats) seed(h uint64, seedLen uint32) {
-	slot, check := &r.places[int(h>>40)&(len(r.places)-1)], uint32(h>>32)<<24
+	slot, check := r.slot(h), uint32(h>>32)<<24
 	if r.length < seedLen && *slot&^placeMask == check {
 		r.follow(*slot&placeMask, seedLen)
 	}

@@ -83,6 +83,9 @@ func (c *Composer) Compose(ctx context.Context, position int, open bool) (*Draft
 // they gain a few percent, and lose more than that in speed to the cache.
 func (c *Composer) largestParams() frame.Params {
 	scale := bits.Len64(uint64(c.memory)) - 6
+	if c.version > 1 {
+		return frame.Params{Version: c.version, Scale: min(scale, 23), ParseScale: min(scale+1, 23)}
+	}
 	return frame.Params{Version: c.version, Scale: min(scale, 23), ParseScale: min(scale+1, 24)}
 }
 

@@ -31,7 +31,7 @@ type builder struct {
 
 func newBuilder(in Inputs, p Params, coders [Parses]*rangecode.Coder) *builder {
 	streams := patch.Streams{Control: coders[Runs], Refs: coders[References], Diff: coders[Differences], New: coders[NewData]}
-	return &builder{Inputs: in, params: p, decoding: coders[Runs].Decoding(), coders: coders, patches: patch.NewModel(streams, p.Scale)}
+	return &builder{Inputs: in, params: p, decoding: coders[Runs].Decoding(), coders: coders, patches: patch.NewModel(streams, p.Version, p.Scale)}
 }
 
 // scoped calls work, and then frees the buffers that it took from the arena.

@@ -94,7 +94,7 @@ func (p Params) textScale() int { return min(p.Scale-1, 20) }
 // Memory is the most that decoding the frame holds, its sections aside.
 func (p Params) Memory() int64 {
 	text := int64(2)<<p.textScale() + cm.SetMemory(p.textScale())
-	return p.Room + patch.Memory(p.Scale) + predict.Memory(1<<p.ParseScale) + text + copyBuffer + 1<<18
+	return p.Room + patch.Memory(p.Version, p.Scale) + predict.Memory(1<<p.ParseScale) + text + copyBuffer + 1<<18
 }
 
 // Inputs are where excerpts are loaded from.

@@ -1,149 +1,48 @@
 package patch
 
 import (
-	"context"
 	"encoding/binary"
-	"math/bits"
-	"sort"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
-	"github.com/sheaf/sheaf/internal/delta/match"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
 
-// Differences cluster. After one, each byte is asked about until this many in
-// a row were equal; then the distance to the next is coded at once.
-const watched = 24
-
+// diffModel codes the bytes of runs that differ from their source. The
+// difference of a byte is its new value less its old one, modulo 256.
 type diffModel struct {
 	c       *rangecode.Coder
 	differs *cm.Flags
-	value   *cm.Bytes
+	value   byteModel
+	// watched is how many equal bytes after a difference are asked about one by one.
+	watched int
+
 	clean   [33][2]rangecode.Prob // no more differences in the run
 	again   [4]rangecode.Prob     // the same distance as last time
 	skip    [refs.Classes]rangecode.Number
 	skipped uint64
-	repeats int
-	// leading holds the last two differences that followed an equal byte, and
-	// following the last that followed each other difference, carry aside.
-	leading   [2]byte
+	repeats int // a bit for each of the last two distances that was the same again
+
+	// leading holds the last two differences that came after an equal byte.
+	leading [2]byte
+	// following holds, for each difference, the one that last came after it, less the carry.
 	following [256]byte
-	guessed   [2]uint8
-	// beside holds the last difference of a byte, by the old bytes that would be
-	// the higher ones of a big-endian number. Numbers that are close move alike.
-	beside [1 << 16]byte
+	// guessed has a bit for each time that either guess was right, the latest lowest.
+	guessed [2]uint8
+	// nearby holds the last difference of a byte, by the two old bytes before it
+	// and its own top bits. In a table of big-endian numbers, close ones move alike.
+	nearby [1 << 16]byte
 }
 
-func (m *diffModel) init(c *rangecode.Coder, scale int) {
-	m.c = c
-	m.differs = cm.NewFlags(min(scale-2, 22), int(refs.Classes), int(refs.Classes)<<10)
-	m.value = cm.NewBytes(scale-2, int(refs.Classes))
-}
-
-// A pass is the coding of one run.
-type pass struct {
-	now, old []byte // of equal length
-	start    int    // of old in its source
-	refs     []refs.Ref
-	regions  []refs.Region
-	changes  uint32 // a bit for each recent byte that differed, the latest lowest
-	watch    int    // bytes still to ask about
-	next     int    // the next difference, if known, or -1
-}
-
-func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run, mv *moves) error {
-	start, end := int(r.Old), int(r.Old+r.Len)
-	if m.diff.c.Decoding() {
-		copy(target[r.New:], source.Data[start:end])
+func (m *diffModel) init(c *rangecode.Coder, version codec.Version, scale int) {
+	flagBits, watched := scale-4, 16
+	if version == 1 {
+		flagBits, watched = min(scale-2, 22), 24
 	}
-	if r.Exact {
-		return nil
-	}
-	all, regions := source.Layout.Refs, source.Layout.Regions
-	all = all[sort.Search(len(all), func(i int) bool { return int(all[i].Pos) >= start }):]
-	p := pass{
-		now: target[r.New:r.End()], old: source.Data[start:end], start: start, next: -1,
-		refs:    all[:sort.Search(len(all), func(i int) bool { return int(all[i].Pos)+all[i].Size() > end })],
-		regions: regions[sort.Search(len(regions), func(i int) bool { return regions[i].End > start }):],
-	}
-	for at, checked := 0, -checkEvery; at < len(p.old); {
-		if at-checked >= checkEvery {
-			if checked = at; ctx.Err() != nil {
-				return ctx.Err()
-			}
-		}
-		stop := len(p.old)
-		if len(p.refs) > 0 {
-			stop = int(p.refs[0].Pos) - start
-		}
-		switch {
-		case at == stop:
-			ref := p.refs[0]
-			now := m.refs.code(ref, mv, ref.Get(p.old[at:]), ref.Get(p.now[at:]), r.New-r.Old, p.changes)
-			if m.diff.c.Decoding() {
-				ref.Put(p.now[at:], now)
-			}
-			at, p.refs, p.changes = at+ref.Size(), p.refs[1:], p.changes<<ref.Size()
-		case at < p.next:
-			stop = min(stop, p.next)
-			at, p.changes = stop, p.changes<<min(stop-at, 32)
-		case at == p.next || p.watch > 0:
-			m.diff.codeByte(&p, at)
-			at++
-		default:
-			if err := m.diff.codeSkip(&p, at); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// class returns the class of the old byte at at.
-func (p *pass) class(at int) refs.Class {
-	for len(p.regions) > 0 && p.regions[0].End <= p.start+at {
-		p.regions = p.regions[1:]
-	}
-	if len(p.regions) == 0 || p.regions[0].Start > p.start+at {
-		return refs.Data
-	}
-	return p.regions[0].Class
-}
-
-// findNext returns the first byte from at on that differs and is in no reference.
-func (p *pass) findNext(at int) int {
-	for rest := p.refs; ; {
-		at += match.CommonPrefix(p.now[at:], p.old[at:])
-		for len(rest) > 0 && int(rest[0].Pos)-p.start+rest[0].Size() <= at {
-			rest = rest[1:]
-		}
-		if len(rest) == 0 || int(rest[0].Pos)-p.start > at {
-			return at
-		}
-		at = int(rest[0].Pos) - p.start + rest[0].Size()
-	}
-}
-
-func (m *diffModel) codeSkip(p *pass, at int) error {
-	c, left := m.c, len(p.old)-at
-	var skip uint64
-	if !c.Decoding() {
-		skip = uint64(p.findNext(at) - at)
-	}
-	if c.Bit(&m.clean[bits.Len(uint(left))][min(at, 1)], skip == uint64(left)) {
-		p.next = len(p.old)
-		return nil
-	}
-	again := c.Bit(&m.again[m.repeats], skip == m.skipped)
-	if !again {
-		m.skipped = c.Number(&m.skip[p.class(at)], skip)
-	}
-	if m.repeats = m.repeats&1<<1 | rangecode.Int(again); m.skipped >= uint64(left) {
-		return damaged("difference outside its run")
-	}
-	p.next = at + int(m.skipped)
-	return nil
+	m.c, m.watched = c, watched
+	m.differs = cm.NewFlags(flagBits, int(refs.Classes), int(refs.Classes)<<directClass)
+	m.value = newByteModel(version, scale-2)
 }
 
 // before returns the up to four bytes before at, the latest highest.
@@ -158,65 +57,116 @@ func before(b []byte, at int) uint32 {
 	return w
 }
 
+// A site is what is known about a byte of a run before it is coded. Each field
+// fits the number of bits that its comment starts with.
+type site struct {
+	class   uint32 // 3: of the old byte's region
+	old     uint32 // 8: the old byte
+	ahead   uint32 // 16: the next two old bytes
+	past    uint32 // 32: the new bytes before it, the latest highest
+	oldPast uint32 // 32: the same of the old bytes
+	changes uint32 // 32: which of the bytes before it differed, the latest lowest
+	last    uint32 // 8: the difference of the byte before it
+	carry   uint32 // 1: adding that difference overflowed
+	column  uint32 // 2: its place in a word of the source
+	nearby  uint32 // 8: see diffModel.nearby
+}
+
+// The new bytes before the site.
+func (s *site) lastByte() uint32   { return s.past >> 24 }
+func (s *site) lastTwo() uint32    { return s.past >> 16 }
+func (s *site) lastThree() uint32  { return s.past >> 8 }
+func (s *site) nearMoved() uint32  { return min(s.nearby, 1) }
+func (s *site) likeNearby() uint32 { return s.old + s.nearby } // 9 bits, with the carry
+
+// changed has a bit for each of the last n bytes that differed.
+func (s *site) changed(n int) uint32 { return s.changes & (1<<n - 1) }
+
+// sameColumn selects, in changes, the bytes 4, 8, 12 and 16 places back.
+const sameColumn = 0x8888
+
+// The places of the fields in the direct context of whether a byte differs. The
+// lowest eight bits say which of the last eight did.
+const (
+	directNearMoved = 8
+	directNearCarry = 9
+	directClass     = 10
+)
+
+// bytesOf joins values into a context, each eight bits above the one before. A
+// value that is wider is followed by zeros.
+func bytesOf(a, b, c, d uint32) uint32 { return a | b<<8 | c<<16 | d<<24 }
+
+// codeByte codes the byte at a position in a run.
 func (m *diffModel) codeByte(p *pass, at int) {
-	class, changes := uint32(p.class(at)), p.changes
-	old, past, oldPast := uint32(p.old[at]), before(p.now, at), before(p.old, at)
-	ahead := uint32(p.old[min(at+1, len(p.old)-1)]) | uint32(p.old[min(at+2, len(p.old)-1)])<<8
-	last := byte(past>>24 - oldPast>>24)
-	var carry byte
-	if past>>24 < oldPast>>24 {
-		carry = 1
+	end := len(p.old) - 1
+	s := site{
+		class: uint32(p.class(at)), old: uint32(p.old[at]), ahead: uint32(p.old[min(at+1, end)]) | uint32(p.old[min(at+2, end)])<<8,
+		past: before(p.now, at), oldPast: before(p.old, at), changes: p.changes, column: uint32(p.start+at) % 4,
 	}
-	column := uint32(p.start+at) & 3
-	beside := &m.beside[uint16(oldPast>>16)^uint16(old>>5*0x2525)]
-	if at != p.next {
-		ctx := cm.Contexts{
-			cm.Hash(class, changes&0xffffff),
-			cm.Hash(1<<8|class, old|past>>24<<8|changes&3<<16),
-			cm.Hash(2<<8|class, old|past>>16<<8|changes&1<<24),
-			cm.Hash(3<<8|class, old|ahead<<8|changes&1<<24),
-			cm.Hash(4<<8|class, uint32(last)|uint32(carry)<<8|changes&0x8888<<9|column<<30),
-			cm.Hash(5<<8|class|old<<16, oldPast>>8|uint32(m.leading[0])<<24),
-		}
-		if !m.differs.Code(m.c, &ctx, int(class), int(class<<10|changes&0xff|min(uint32(*beside), 1)<<8|(old+uint32(*beside))&256<<1), p.now[at] != byte(old)) {
-			p.changes <<= 1
-			*beside = 0
-			p.watch--
-			return
-		}
+	s.last, s.carry = (s.lastByte()-s.oldPast>>24)%256, uint32(rangecode.Int(s.lastByte() < s.oldPast>>24))
+	nearby := &m.nearby[uint16(s.oldPast>>16)^uint16(s.old>>5*0x2525)]
+	s.nearby = uint32(*nearby)
+
+	if at != p.next && !m.codeDiffers(&s, p.now[at] != p.old[at]) {
+		*nearby, p.changes, p.watch = 0, p.changes<<1, p.watch-1
+		return
 	}
-	guesses, led := m.leading, uint8(0)
-	if changes&1 != 0 {
-		guesses, led = [2]byte{m.following[last] + carry, byte(past - oldPast)}, 1
-	}
-	prediction := cm.Prediction{
-		Contexts: cm.Contexts{
-			cm.Hash(class, old|uint32(last)<<8|uint32(carry)<<16),
-			cm.Hash(class, old|past>>24<<8),
-			cm.Hash(class, past>>16),
-			cm.Hash(class|old<<8, past>>8),
-			cm.Hash(class, old|ahead<<8),
-			cm.Hash(class, (old+uint32(*beside))&255|min(uint32(*beside), 1)<<8|changes&7<<9),
-		},
-		Set: int(class), Direct: byte(old),
-		Guesses: [2]cm.Guess{
-			{Byte: byte(old) + guesses[0], Trust: 1 + led<<4 + m.guessed[0]&15},
-			{Byte: byte(old) + guesses[1], Trust: 1 + led<<4 + m.guessed[1]&15},
-		},
-	}
-	now := m.value.Code(m.c, &prediction, p.now[at])
+	now := m.codeValue(&s, p.now[at])
 	if m.c.Decoding() {
 		p.now[at] = now
 	}
-	diff := now - byte(old)
-	*beside = diff
+	*nearby, p.changes, p.watch = now-p.old[at], p.changes<<1|1, m.watched
+}
+
+// codeDiffers codes whether a byte differs. The contexts share one table, so each
+// is hashed with its own number.
+func (m *diffModel) codeDiffers(s *site, differs bool) bool {
+	columnChanges, oldThree := s.changes&sameColumn<<9, s.oldPast>>8
+	contexts := cm.Contexts{
+		cm.Hash(bytesOf(s.class, 0, 0, 0), s.changed(24)),
+		cm.Hash(bytesOf(s.class, 1, 0, 0), bytesOf(s.old, s.lastByte(), s.changed(2), 0)),
+		cm.Hash(bytesOf(s.class, 2, 0, 0), bytesOf(s.old, s.lastTwo(), 0, s.changed(1))),
+		cm.Hash(bytesOf(s.class, 3, 0, 0), bytesOf(s.old, s.ahead, 0, s.changed(1))),
+		cm.Hash(bytesOf(s.class, 4, 0, 0), bytesOf(s.last, s.carry, 0, s.column<<6)|columnChanges),
+		cm.Hash(bytesOf(s.class, 5, s.old, 0), bytesOf(oldThree, 0, 0, uint32(m.leading[0]))),
+	}
+	direct := s.class<<directClass | s.likeNearby()/256<<directNearCarry | s.nearMoved()<<directNearMoved | s.changed(8)
+	return m.differs.Code(m.c, &contexts, int(s.class), int(direct), differs)
+}
+
+// codeValue codes the new value of a byte that differs. Two differences are
+// guessed: recent ones at the start of a change, and within it the one that
+// usually follows and that of the word before.
+func (m *diffModel) codeValue(s *site, now byte) byte {
+	old, within, guesses := byte(s.old), uint8(s.changed(1)), m.leading
+	if within != 0 {
+		guesses = [2]byte{m.following[byte(s.last)] + byte(s.carry), byte(s.past - s.oldPast)}
+	}
+	prediction := cm.Prediction{
+		Contexts: cm.Contexts{
+			cm.Hash(s.class, bytesOf(s.old, s.last, s.carry, 0)),
+			cm.Hash(s.class, bytesOf(s.old, s.lastByte(), 0, 0)),
+			cm.Hash(s.class, s.lastTwo()),
+			cm.Hash(bytesOf(s.class, s.old, 0, 0), s.lastThree()),
+			cm.Hash(s.class, bytesOf(s.old, s.ahead, 0, 0)),
+			cm.Hash(s.class, bytesOf(s.likeNearby()%256, s.changed(3)*2+s.nearMoved(), 0, 0)),
+		},
+		Set: int(s.class), Direct: old,
+	}
+	for i, guess := range guesses {
+		prediction.Guesses[i] = cm.Guess{Byte: old + guess, Trust: 1 + 16*within + m.guessed[i]%16}
+	}
+	now = m.value.code(m.c, &prediction, now)
+
+	diff := now - old
 	for i, guess := range guesses {
 		m.guessed[i] = m.guessed[i]<<1 | uint8(rangecode.Int(diff == guess))
 	}
-	if led != 0 {
-		m.following[last] = diff - carry
+	if within != 0 {
+		m.following[byte(s.last)] = diff - byte(s.carry)
 	} else if diff != m.leading[0] {
 		m.leading = [2]byte{diff, m.leading[0]}
 	}
-	p.changes, p.watch = changes<<1|1, watched
+	return now
 }

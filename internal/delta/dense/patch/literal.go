@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/bits"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
@@ -22,7 +23,7 @@ type literalModel struct {
 	length     rangecode.Number
 	phase      [32]rangecode.Prob
 
-	bytes   *cm.Bytes
+	bytes   byteModel
 	repeats *cm.Repeats
 	goesOn  [refs.Classes][18][256]rangecode.Prob
 	word    [2]uint32 // hashes of this word of text and the last
@@ -30,10 +31,14 @@ type literalModel struct {
 	buffer  []byte
 }
 
-func (m *literalModel) init(control, c *rangecode.Coder, scale int) {
+func (m *literalModel) init(control, c *rangecode.Coder, version codec.Version, scale int) {
 	m.control, m.c = control, c
-	m.bytes = cm.NewBytes(scale, int(refs.Classes))
-	m.repeats = cm.NewRepeats(scale - 1)
+	m.bytes = newByteModel(version, scale)
+	if version == 1 {
+		m.repeats = cm.NewRepeats(scale - 1)
+	} else {
+		m.repeats = cm.NewLateRepeats(scale - 1)
+	}
 	m.buffer = make([]byte, checkEvery)
 }
 
@@ -115,35 +120,50 @@ func (m *literalModel) codeByte(b byte, recent uint64, column uint32, old cm.Gue
 		}
 		guess.Trust = cm.Trusts - 1
 	}
-	class, last := uint32(m.class), uint32(recent)
-	six := cm.Hash(last, uint32(recent>>32)&0xffff)
-	p := cm.Prediction{Set: int(class), Direct: byte(last), Guesses: [2]cm.Guess{guess, old}}
-	switch back := m.repeats.Back; m.class {
-	case refs.Text:
-		m.noteLetter(byte(last))
-		p.Contexts = cm.Contexts{last << 16, last << 8, cm.Hash(last, 4), six, m.word[0] + last<<24, cm.Hash(m.word[0]+last<<24, m.word[1])}
-	case refs.Relocations, refs.Symbols:
-		column %= record
-		above, first := uint32(back(record)), uint32(back(column))
-		p.Direct = byte(column)
-		p.Contexts = cm.Contexts{
-			cm.Hash(column, last&0xff), cm.Hash(column, above|last<<24), cm.Hash(column, above|uint32(back(2*record))<<8|last<<24),
-			cm.Hash(column, first|last<<16), cm.Hash(column, six), cm.Hash(column|uint32(back(8))<<8, uint32(back(4))|uint32(back(12))<<8|last<<16),
-		}
-	case refs.Words, refs.ARM64:
-		column = column%4 | class<<2
-		p.Contexts = cm.Contexts{
-			cm.Hash(column, last&0xff), cm.Hash(column, last&0xffff), cm.Hash(column, last&0xffffff), cm.Hash(column, six),
-			cm.Hash(column, last&0xff0000ff|uint32(back(8))<<8), cm.Hash(column, uint32(back(12))|last<<24|uint32(back(24))<<8),
-		}
-	case refs.X86:
-		p.Contexts = cm.Contexts{last << 24, last<<16 | 1, last<<8 | 1, cm.Hash(last, 1), six, cm.Hash(last&0xffff00, 2)}
-	default:
-		p.Contexts = cm.Contexts{last<<24 | column%8<<8, last<<16 | 2, last<<8 | 2, cm.Hash(last, 3), six, cm.Hash(last>>24|uint32(back(8))<<8, column%4)}
-	}
-	return m.bytes.Code(m.c, &p, b)
+	p := cm.Prediction{Set: int(m.class), Direct: byte(recent), Guesses: [2]cm.Guess{guess, old}}
+	m.setContexts(&p, recent, column)
+	return m.bytes.code(m.c, &p, b)
 }
 
+// setContexts gives p the contexts that suit the class, the commonest first.
+// recent holds the last bytes, the latest lowest, and column counts from the
+// start of a record. Small constants keep the contexts of different classes apart.
+func (m *literalModel) setContexts(p *cm.Prediction, recent uint64, column uint32) {
+	// The last one, two, three, four and six bytes. The shorter ones leave the low bits free.
+	four := uint32(recent)
+	one, two, three := four<<24, four<<16, four<<8
+	six := cm.Hash(four, uint32(recent>>32)&0xffff)
+	back := func(n uint32) uint32 { return uint32(m.repeats.Back(n)) }
+	switch m.class {
+	case refs.Text:
+		m.noteLetter(byte(recent))
+		word := m.word[0] + one
+		p.Contexts = cm.Contexts{two, three, cm.Hash(four, 4), six, word, cm.Hash(word, m.word[1])}
+	case refs.Relocations, refs.Symbols:
+		column %= record
+		above, twoAbove, first := back(record), back(2*record), back(column)
+		p.Direct = byte(column)
+		p.Contexts = cm.Contexts{
+			cm.Hash(column, one>>24), cm.Hash(column, above|one), cm.Hash(column, above|twoAbove<<8|one),
+			cm.Hash(column, first|two), cm.Hash(column, six), cm.Hash(column|back(8)<<8, back(4)|back(12)<<8|two),
+		}
+	case refs.Words, refs.ARM64:
+		column = column%4 | uint32(m.class)<<2
+		firstAndFourth := four & 0xff0000ff
+		p.Contexts = cm.Contexts{
+			cm.Hash(column, one>>24), cm.Hash(column, two>>16), cm.Hash(column, three>>8), cm.Hash(column, six),
+			cm.Hash(column, firstAndFourth|back(8)<<8), cm.Hash(column, back(12)|one|back(24)<<8),
+		}
+	case refs.X86:
+		secondAndThird := four & 0xffff00
+		p.Contexts = cm.Contexts{one, two | 1, three | 1, cm.Hash(four, 1), six, cm.Hash(secondAndThird, 2)}
+	default:
+		fourth := four >> 24
+		p.Contexts = cm.Contexts{one | column%8<<8, two | 2, three | 2, cm.Hash(four, 3), six, cm.Hash(fourth|back(8)<<8, column%4)}
+	}
+}
+
+// noteLetter keeps the hashes of the current word of text and the one before.
 func (m *literalModel) noteLetter(b byte) {
 	switch {
 	case (b|0x20)-'a' < 26 || b >= 0x80:

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"iter"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
@@ -65,17 +66,43 @@ const (
 )
 
 // NewModel returns a model of the given scale that codes to or from s.
-func NewModel(s Streams, scale int) *Model {
+func NewModel(s Streams, version codec.Version, scale int) *Model {
 	m := &Model{}
 	m.runs.c = s.Control
 	m.refs.init(s.Refs, scale)
-	m.diff.init(s.Diff, scale)
-	m.literal.init(s.Control, s.New, scale)
+	m.diff.init(s.Diff, version, scale)
+	m.literal.init(s.Control, s.New, version, scale)
 	return m
 }
 
+// A byteModel is the model of bytes that a version has.
+type byteModel struct {
+	v1 *cm.Bytes
+	v2 *cm.Nibbles
+}
+
+func newByteModel(version codec.Version, tableBits int) byteModel {
+	if version == 1 {
+		return byteModel{v1: cm.NewBytes(tableBits, int(refs.Classes))}
+	}
+	return byteModel{v2: cm.NewNibbles(tableBits, int(refs.Classes))}
+}
+
+// code chooses without an interface, through which p would escape to the heap.
+func (m byteModel) code(c *rangecode.Coder, p *cm.Prediction, b byte) byte {
+	if m.v2 != nil {
+		return m.v2.Code(c, p, b)
+	}
+	return m.v1.Code(c, p, b)
+}
+
 // Memory is the most that a model holds, one patch's runs and sources aside.
-func Memory(scale int) int64 {
+func Memory(version codec.Version, scale int) int64 {
+	if version > 1 {
+		const classes = int(refs.Classes)
+		repeats, flags, references := int64(3)<<(scale-2), int64(1)<<(scale-4), int64(3)<<min(scale-3, 20)
+		return repeats + flags + references + cm.NibblesMemory(scale, classes) + cm.NibblesMemory(scale-2, classes) + 1<<20
+	}
 	return 3<<scale + int64(refs.Classes)*(cm.SetMemory(scale)+cm.SetMemory(scale-2)) + 1<<20
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -19,12 +20,12 @@ func scanned(data []byte) Source   { return Source{Data: data, Layout: refs.Scan
 func unscanned(data []byte) Source { return Source{Data: data, Layout: &refs.Layout{}} }
 
 // roundTrip codes target and decodes it again, and returns the size.
-func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source, alignment Alignment) (size int) {
+func roundTrip(t testkit.Fataler, version codec.Version, target []byte, holes []Range, sources []Source, alignment Alignment) (size int) {
 	t.Helper()
 	ctx := context.Background()
 	alignment.Settle(target, holes, sources, false)
 	s := Streams{rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder()}
-	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, target, holes, sources, alignment))
+	testkit.Check(t, NewModel(s, version, MinScale+2).Code(ctx, target, holes, sources, alignment))
 	for _, c := range []**rangecode.Coder{&s.Control, &s.Refs, &s.Diff, &s.New} {
 		data := (*c).Finish()
 		*c, size = rangecode.NewDecoder(data), size+len(data)
@@ -33,7 +34,7 @@ func roundTrip(t testkit.Fataler, target []byte, holes []Range, sources []Source
 	for _, h := range holes {
 		copy(got[h.Start:h.End], target[h.Start:])
 	}
-	testkit.Check(t, NewModel(s, MinScale+2).Code(ctx, got, holes, sources, Alignment{Runs: make([]Run, len(alignment.Runs))}))
+	testkit.Check(t, NewModel(s, version, MinScale+2).Code(ctx, got, holes, sources, Alignment{Runs: make([]Run, len(alignment.Runs))}))
 	if !bytes.Equal(got, target) {
 		t.Fatalf("the decoded bytes differ")
 	}
@@ -44,7 +45,7 @@ func sizeOf(t *testing.T, target []byte, sources ...Source) int {
 	t.Helper()
 	alignment, err := Align(t.Context(), target, sources)
 	testkit.Check(t, err)
-	return roundTrip(t, target, nil, sources, alignment)
+	return roundTrip(t, 2, target, nil, sources, alignment)
 }
 
 func TestMovedReferencesCostLittle(t *testing.T) {
@@ -102,7 +103,7 @@ func TestAnyAlignment(t *testing.T) {
 			class := refs.Class(rapid.IntRange(0, int(refs.Classes)-1).Draw(t, "class"))
 			target, alignment.Regions = append(target, part...), append(alignment.Regions, refs.Region{Start: start, End: end, Class: class})
 		}
-		roundTrip(t, target, holes, sources, alignment)
+		roundTrip(t, codec.Version(rapid.IntRange(1, 2).Draw(t, "version")), target, holes, sources, alignment)
 	})
 }
 
@@ -132,12 +133,12 @@ func FuzzDecode(f *testing.F) {
 		alignment, err := Align(f.Context(), target, sources)
 		testkit.Check(f, err)
 		s := Streams{rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder(), rangecode.NewEncoder()}
-		testkit.Check(f, NewModel(s, MinScale).Code(f.Context(), target, nil, sources, alignment))
+		testkit.Check(f, NewModel(s, 2, MinScale).Code(f.Context(), target, nil, sources, alignment))
 		f.Add(s.Control.Finish(), s.Refs.Finish(), s.Diff.Finish(), s.New.Finish(), uint16(len(target)), uint8(len(alignment.Runs)))
 	}
 	f.Fuzz(func(t *testing.T, control, references, diff, fresh []byte, size uint16, runs uint8) {
 		s := Streams{rangecode.NewDecoder(control), rangecode.NewDecoder(references), rangecode.NewDecoder(diff), rangecode.NewDecoder(fresh)}
-		err := NewModel(s, MinScale).Code(t.Context(), make([]byte, size), nil, sources, Alignment{Runs: make([]Run, runs)})
+		err := NewModel(s, 2, MinScale).Code(t.Context(), make([]byte, size), nil, sources, Alignment{Runs: make([]Run, runs)})
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatalf("an error that does not name the damage: %v", err)
 		}

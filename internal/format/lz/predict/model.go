@@ -113,10 +113,14 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 	}
 	w.text = family.Text(s)
 	m.moves.reset(memory.Clone(s.Arena, spans), len(w.text), m.tables)
-	m.finder.reset(w.text, w.profile, m.tables)
+	follows, tables := m.version > 1 && w.repeats > 0, m.tables
+	if follows && w.depth == 1 {
+		tables *= 2 // without chains, the finder uses a fifth of them
+	}
+	m.finder.reset(w.text, w.profile, tables)
 	// The model outlives the stream and must not keep its memory alive.
 	defer func() { m.finder.text = nil }()
-	if m.version == 1 || w.repeats == 0 {
+	if !follows {
 		return w.codeTokens(ctx, s)
 	}
 	if w.model.followed == nil {
