@@ -41,8 +41,10 @@ func TestSignaturesPassBetweenSheafAndSkopeoThroughPodmansStorage(t *testing.T) 
 	testkit.NeedRoot(t)
 	testkit.Need(t, "skopeo", "gpg")
 	machine, dir := rt.Isolate(t), testkit.LoopFS(t, "ext4", 64<<20).Dir
-	ours := Location{Driver: overlayDriver, Root: dir + "/ours", RunRoot: dir + "/ours-run"}
-	theirs := Location{Driver: overlayDriver, Root: dir + "/theirs", RunRoot: dir + "/theirs-run"}
+	storage := func(name string) Location {
+		return Location{Driver: overlayDriver, Root: dir + name, RunRoot: dir + name + "-run", Options: []string{"overlay.skip_mount_home=true"}}
+	}
+	ours, theirs := storage("/ours"), storage("/theirs")
 	const name = "r.test/os:v1"
 	spec := testkit.Image{Layers: [][]byte{motd("signed")}, Compress: slices.Clone[[]byte], LayerType: v1.MediaTypeImageLayer}
 	img, key, gpg := inMemory(t, spec), rt.NewSigner(t), rt.NewGPG(t, 0)
