@@ -44,7 +44,7 @@ func (s *Store) mergeAttachments(ctx context.Context, img *image.Image, repair b
 		return nil, nil, err
 	}
 	record, err := s.Lookup(img.Digest().String())
-	if err != nil || record.Digest() != img.Digest() || len(own) == 0 && !repair {
+	if err != nil || record.Digest() != img.Digest() {
 		return own, nil, nil // If index.json cannot be read, recording the image says so.
 	}
 	kept, damage := image.LoadAttachments(ctx, s, record.Attachments)

@@ -99,4 +99,9 @@ func TestAFloodInTheStoreIsNotRead(t *testing.T) {
 	if _, err := os.Stat(path); err != nil || len(storedAttachments(t, st)) != 1 {
 		t.Errorf("prune took what the image lists, or the real signature is hidden: %v", err)
 	}
+	add(t, st, imageWith(t))
+	prune(t, st, store.PruneOptions{})
+	if _, err := os.Stat(path); err == nil || len(storedAttachments(t, st)) != 1 {
+		t.Error("adding the image again did not free the flood, and that alone")
+	}
 }

@@ -37,9 +37,8 @@ func ParseMessage(raw []byte) (Message, error) {
 }
 
 func parseMessage(raw []byte) (m Message, _ error) {
-	first, _ := packet.Read(bytes.NewReader(raw))
-	if compressed, ok := first.(*packet.Compressed); ok {
-		var err error
+	first, err := packet.Read(bytes.NewReader(raw))
+	if compressed, ok := first.(*packet.Compressed); ok && err == nil {
 		if raw, err = io.ReadAll(io.LimitReader(compressed.Body, maxMessageSize+1)); err != nil {
 			return m, err
 		}

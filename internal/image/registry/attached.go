@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -16,8 +17,12 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
-// maxAttached bounds the manifests fetched for one subject and purpose.
-const maxAttached = 64
+// Bounds on the manifests fetched for one subject and purpose. Their bytes are
+// counted as they come, since whoever pushes a list of referrers can lie in it.
+const (
+	maxAttached      = 64
+	maxAttachedBytes = 8 << 20
+)
 
 // A Referrer is a manifest that has another as its subject.
 type Referrer struct {
@@ -37,9 +42,15 @@ func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(
 	found := make([]Referrer, len(listed))
 	var group errgroup.Group
 	group.SetLimit(4)
+	var fetched atomic.Int64
 	for i, entry := range listed {
+		if fetched.Load() > maxAttachedBytes {
+			progress.Warnf(ctx, "passing over %d referrers of %s, since those before them have over %d MiB", len(listed)-i, image.Short(subject), maxAttachedBytes>>20)
+			break
+		}
 		group.Go(func() error {
 			m, err := r.Manifest(ctx, entry.Digest)
+			fetched.Add(int64(len(m.Raw)))
 			if err == nil {
 				found[i].Parsed, err = parseReferrer(m.Raw)
 			}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/signature"
@@ -73,6 +75,28 @@ func TestAFloodOfSignaturesNeitherCostsMuchNorHidesARealOne(t *testing.T) {
 		if s.Sent() > int64(flood.most) {
 			t.Errorf("%d of %d bytes: fetched %d bytes", flood.count, flood.size, s.Sent())
 		}
+	}
+}
+
+func TestAListOfReferrersThatLiesAboutTheirSizes(t *testing.T) {
+	rt.Isolate(t)
+	s, own := rt.Serve(t, rt.InMemory()), signedImage.Descriptor
+	name, bundle := s.PutImage(t, "os", "v1", signedImage), rt.NewSigner(t).Bundle(own)
+	list := v1.Index{Versioned: bundle.Manifest.Versioned, MediaType: v1.MediaTypeImageIndex}
+	for i := range 24 {
+		padded := append(bytes.Repeat([]byte(" "), 1<<20+i), bundle.Blobs[bundle.Descriptor.Digest]...)
+		entry := bundle.Blobs.Add(v1.MediaTypeImageManifest, padded)
+		s.Put(t, "os", "", entry, bundle.Blobs)
+		entry.Size, entry.ArtifactType = 700, bundle.Manifest.ArtifactType
+		list.Manifests = append(list.Manifests, entry)
+	}
+	s.Inject(rt.Fault(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		w.Header().Set("Content-Type", v1.MediaTypeImageIndex)
+		_, _ = w.Write(testkit.JSON(list))
+	}).On("/referrers/"))
+	_, err := wantPayloads(t, name)
+	if err != nil || s.Sent() < 1<<20 || s.Sent() > 14<<20 {
+		t.Errorf("fetched %d bytes, %v", s.Sent(), err)
 	}
 }
 

@@ -62,6 +62,7 @@ func FuzzDecode(f *testing.F) {
 	for _, s := range samples(f) {
 		f.Add(s.Encode())
 	}
+	f.Add([]byte("\xa100")) // compressed in a way that does not exist
 	f.Fuzz(func(t *testing.T, blob []byte) {
 		s, err := signature.Decode(blob)
 		if d := s.Subject(); err == nil && d != "" {

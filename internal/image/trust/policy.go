@@ -158,6 +158,6 @@ func (f *policyFile) onItsLines(requirement json.RawMessage, list text.JSONKey) 
 // remedy shows what a policy needs if it is to accept a file that it rejects.
 func (o Origin) remedy() string {
 	path, _ := json.Marshal(o.path) // Strings always marshal.
-	return fmt.Sprintf("to accept this one unsigned, put this into \"transports\", with its path or that of a directory above it:\n"+
-		`  %q: {%s: [{"type": "insecureAcceptAnything"}]}`, o.transport, path)
+	return fmt.Sprintf(`to accept it unsigned, add this to "transports", with its path or that of a directory above it: `+
+		`%q: {%s: [{"type": "insecureAcceptAnything"}]}`, o.transport, path)
 }

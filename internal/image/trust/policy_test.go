@@ -265,6 +265,6 @@ func TestARejectedFileComesWithTheStanzaThatAcceptsIt(t *testing.T) {
 	testkit.Check(t, err)
 	err = judge(t, `{"default":[`+reject+`]}`, origin, signed(t))
 	testkit.WantError(t, err, "rejects")
-	_, stanza, _ := strings.Cut(err.Error(), "\n")
+	_, stanza, _ := strings.Cut(err.Error(), "above it: ")
 	testkit.Check(t, judge(t, `{"default":[`+reject+`],"transports":{`+stanza+`}}`, origin, signed(t)))
 }

@@ -55,6 +55,7 @@ func TestSignaturesPassBetweenSheafAndSkopeoThroughPodmansStorage(t *testing.T) 
 	ofIndex := signatureIn(key.Simple(index.Descriptor.Digest, name))
 	put := func(signatures ...signature.Signature) {
 		img := inMemory(t, spec)
+		defer img.Close()
 		img.Attach(append(signature.Pack(img.Descriptor, signatures), index)...)
 		testkit.Check(t, Import(t.Context(), ours, img, []string{name}, image.Scratch{}))
 	}
