@@ -16,6 +16,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/build"
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust"
 	"github.com/sheaf/sheaf/internal/store"
@@ -78,6 +79,11 @@ func TestRealBuildersAreImportedByReflink(t *testing.T) {
 		write(t, dir+"/Dockerfile", "FROM scratch\nARG TO\nCOPY payload $TO\n")
 		img, err := run(t.Context(), t, build.Recipe{Builder: builder, Context: dir, Args: []string{"--build-arg=TO=/data"}})
 		testkit.Check(t, err)
+		img, err = build.Compress(t.Context(), img, compression.Gzip, image.Scratch{Dir: dir})
+		testkit.Check(t, err)
+		if l := img.Layers[0]; !l.IsCompressed() || !strings.HasSuffix(l.MediaType, "gzip") {
+			t.Errorf("%s's layer is %+v", builder, l)
+		}
 		before := free()
 		_, err = st.Add(t.Context(), trust.BuiltHere(img), store.AddOptions{Names: []string{"built"}})
 		testkit.Check(t, err)

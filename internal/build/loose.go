@@ -24,6 +24,11 @@ func withLoose(img *image.Image, blobs map[string]looseBlob) (*image.Image, erro
 	if len(img.Loose) == 0 && len(blobs) == 0 {
 		return img, nil
 	}
+	return asOCI(img, blobs)
+}
+
+// asOCI is withLoose, but always makes a new OCI manifest.
+func asOCI(img *image.Image, blobs map[string]looseBlob) (*image.Image, error) {
 	annotations := map[string]string{}
 	maps.Copy(annotations, img.Manifest.Annotations)
 	for _, key := range []string{image.AnnotationKernel, image.AnnotationInitrd, image.AnnotationEROFS} {

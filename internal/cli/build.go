@@ -9,13 +9,15 @@ import (
 
 	"github.com/sheaf/sheaf/internal/build"
 	"github.com/sheaf/sheaf/internal/engine"
+	"github.com/sheaf/sheaf/internal/format/compression"
 )
 
 func init() { register(newBuildCommand) }
 
 func newBuildCommand(a *app) *cobra.Command {
 	var opts engine.BuildOptions
-	var builder, compression string
+	var builder, rootCompression, layerCompression string
+	var digests digestFile
 	cmd := &cobra.Command{
 		Use: "build CONTEXT [-- BUILDER-ARG...]", GroupID: groupRun,
 		Short: "Build an image from a Containerfile, and store it",
@@ -31,7 +33,7 @@ What follows -- goes to that program's build command.`,
 		return arguments(cmd, args)
 	}
 	cmd.RunE = a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-		if opts.Compression = build.Compression(compression); opts.Compression != build.Uncompressed && !opts.VM {
+		if opts.Compression = build.Compression(rootCompression); opts.Compression != build.Uncompressed && !opts.VM {
 			return usagef("--compress is for the root that --vm adds")
 		}
 		recipe := &opts.Recipe
@@ -39,7 +41,14 @@ What follows -- goes to that program's build command.`,
 		if !a.quiet && a.progress != "json" {
 			recipe.Output = os.Stderr
 		}
+		opts.Layers = compression.Kind(layerCompression)
+		if err := digests.prepare(ctx, e, engine.OpenOptions{}, recipe.File, recipe.Context+"/Containerfile", recipe.Context+"/Dockerfile"); err != nil {
+			return err
+		}
 		result, err := e.Build(ctx, opts)
+		if err == nil {
+			err = digests.write(ctx, e, result.Digest)
+		}
 		if err != nil {
 			return err
 		}
@@ -48,8 +57,10 @@ What follows -- goes to that program's build command.`,
 	flags := cmd.Flags()
 	tagFlag(cmd, &opts.Names)
 	flags.StringVarP(&opts.Recipe.File, "file", "f", "", "the Containerfile (default Containerfile or Dockerfile in CONTEXT)")
+	digests.flag(cmd)
+	flags.Var(choice(&layerCompression, "gzip", "zstd", "none"), "compression-format", "compress the layers with: gzip, zstd or none")
 	flags.BoolVar(&opts.VM, "vm", false, "ship a kernel, an initrd and an EROFS root with the image")
-	flags.Var(choice(&compression, string(build.Uncompressed), string(build.LZ4)), "compress", "compress that root: none or lz4")
+	flags.Var(choice(&rootCompression, string(build.Uncompressed), string(build.LZ4)), "compress", "compress that root: none or lz4")
 	flags.Var(choice(&builder, string(build.AnyBuilder), string(build.Buildah), string(build.Podman), string(build.Docker)),
 		"builder", "build with: auto, buildah, podman or docker")
 	forward := func(name, kind string) *flagValue {
@@ -61,6 +72,9 @@ What follows -- goes to that program's build command.`,
 	flags.Var(forward("build-arg", "NAME=VALUE"), "build-arg", "set an ARG of the Containerfile; may be repeated")
 	flags.Var(forward("target", "STAGE"), "target", "build up to this stage")
 	flags.Var(forward("platform", "OS/ARCH"), "platform", "build for this platform")
+	flags.Var(&flagValue{kind: "ARCH", set: func(arch string) error { return forward("platform", "").Set("linux/" + arch) }},
+		"arch", "the same as --platform linux/ARCH")
+	cmd.MarkFlagsMutuallyExclusive("platform", "arch")
 	flags.VarPF(forward("no-cache", "bool"), "no-cache", "", "run every step anew").NoOptDefVal = "true"
 	return cmd
 }

@@ -48,7 +48,7 @@ func (a *app) addCompletions(root *cobra.Command) {
 		commands []string
 	}{
 		{imageNames, 1, []string{"export", "history", "mount", "push", "tag", "delta publish", "host switch"}},
-		{imageNames, 2, []string{"diff", "delta create"}},
+		{imageNames, 2, []string{"diff", "delta create", "delta estimate"}},
 		{imageNames, all, []string{"compact", "inspect", "ls", "rm", "save"}},
 		{vmNames, 1, []string{"vm config", "vm console", "vm logs", "vm reset", "vm start", "vm snapshot create"}},
 		{vmNames, all, []string{"vm delete", "vm stop"}},

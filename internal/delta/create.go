@@ -24,6 +24,8 @@ import (
 type CreateOptions struct {
 	// Format is the name of a format; FormatOCIDelta if empty.
 	Format string
+	// NoHints leaves out the remark that a dense delta would be smaller.
+	NoHints bool
 	// Exact embeds parses, so that the new image's compressed layers can be restored.
 	Exact bool
 	// ZstdLevel is that of an oci-delta's payloads; the highest if 0.
@@ -55,7 +57,7 @@ func Create(ctx context.Context, old, target *image.Image, opts CreateOptions) (
 		return nil, errors.Join(err, closeAll(b.closers))
 	}
 	d.closers = b.closers
-	if format.Name != FormatDense && b.opaque >= minHint && b.opaque > d.Size()/2 {
+	if format.Name != FormatDense && !opts.NoHints && b.opaque >= minHint && b.opaque > d.Size()/2 {
 		progress.Infof(ctx, "%v make up %s of this delta's %s", ErrOpaque, progress.Bytes(b.opaque), progress.Bytes(d.Size()))
 	}
 	return d, nil

@@ -1,11 +1,13 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
 	"github.com/sheaf/sheaf/internal/build"
+	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust"
 )
@@ -14,6 +16,8 @@ import (
 type BuildOptions struct {
 	Recipe build.Recipe
 	Names  []string
+	// Layers is the compression of the layers; gzip if empty.
+	Layers compression.Kind
 	// VM adds a kernel, an initrd and a root with that Compression.
 	VM          bool
 	Compression build.Compression
@@ -49,14 +53,28 @@ func (e *Engine) build(ctx context.Context, opts BuildOptions) (Added, error) {
 	if err == nil && opts.VM {
 		img, err = build.ForVM(ctx, img, opts.Compression, work.Path, st.Scratch())
 	}
+	if err == nil {
+		img, err = build.Compress(ctx, img, cmp.Or(opts.Layers, compression.Gzip), st.Scratch())
+	}
 	if err != nil {
 		return Added{}, err
 	}
 	defer img.Close()
 	img.Names = opts.Names
-	var add AddOptions
-	if !slices.ContainsFunc(img.Layers, func(l image.Layer) bool { return l.Digest != l.DiffID }) {
-		add.KeepBlobs = new(false) // they are not compressed, so the pool replays them exactly
+	// The blobs exist nowhere else, so the store keeps them or their parses whatever the
+	// settings say, also for layers that the pool has. Plain layers it replays exactly.
+	for _, l := range st.Inexact(img) {
+		if !st.HasLayer(l.DiffID) {
+			continue
+		}
+		if err := st.AddBlob(ctx, img.Source, l, nil); err != nil {
+			return Added{}, err
+		}
 	}
-	return e.add(ctx, trust.BuiltHere(img), add)
+	compressed := slices.ContainsFunc(img.Layers, image.Layer.IsCompressed)
+	added, err := e.add(ctx, trust.BuiltHere(img), AddOptions{KeepBlobs: &compressed})
+	if err == nil && compressed && (e.Settings.Compact || !e.Settings.KeepBlobs) {
+		e.compactAdded(ctx, added)
+	}
+	return added, err
 }

@@ -27,19 +27,57 @@ import (
 // attachments, which were about the old one.
 func (img *Image) WithBlobs(ctx context.Context, need func(Layer) bool, scratch Scratch) (*Image, error) {
 	missing, err := img.missingBlobs(ctx, need)
-	if err != nil || len(missing) == 0 {
+	if err != nil {
 		return img, err
+	}
+	return img.withRemade(ctx, missing, scratch, func(ctx context.Context, l Layer, file *disk.File, task progress.Task) (v1.Descriptor, error) {
+		return img.remake(ctx, l, file, task, scratch)
+	})
+}
+
+// Compressed is like WithBlobs, but gives every layer a blob of one kind, gzip or
+// zstd. The files of the layers can still be shared with their source.
+func (img *Image) Compressed(ctx context.Context, kind compression.Kind, scratch Scratch) (*Image, error) {
+	fits := func(l Layer) bool { return l.IsCompressed() && l.MediaType == img.layerType(kind) }
+	layers, err := img.missingBlobs(ctx, fits)
+	if err != nil {
+		return nil, err
+	}
+	layers = append(layers, slices.DeleteFunc(img.DistinctBlobs(), fits)...)
+	out, err := img.withRemade(ctx, layers, scratch, func(ctx context.Context, l Layer, file *disk.File, task progress.Task) (v1.Descriptor, error) {
+		return img.compress(ctx, l, kind, scratch.Guard().Writer(file), task, scratch.Workers())
+	})
+	if err == nil {
+		out.Source.File = img.Source.File
+	}
+	return out, err
+}
+
+func (img *Image) layerType(kind compression.Kind) string {
+	if kind == compression.Gzip && img.Descriptor.MediaType == MediaTypeDockerManifest {
+		return MediaTypeDockerLayer
+	}
+	return layerTypes[kind]
+}
+
+// A blobMaker writes a layer's blob to an empty file, and describes it.
+type blobMaker func(ctx context.Context, l Layer, file *disk.File, task progress.Task) (v1.Descriptor, error)
+
+// withRemade returns img with new blobs for some of its layers.
+func (img *Image) withRemade(ctx context.Context, missing []Layer, scratch Scratch, makeBlob blobMaker) (*Image, error) {
+	if len(missing) == 0 {
+		return img, nil
 	}
 	task := progress.Start(ctx, "compress layers", 0)
 	defer task.Done()
 	descs, bodies, files := make([]v1.Descriptor, len(missing)), make([]tree.Body, len(missing)), make([]io.Closer, len(missing))
-	err = EachLayer(ctx, missing, min(scratch.Workers(), 4), func(ctx context.Context, i int, l Layer) error {
+	err := EachLayer(ctx, missing, min(scratch.Workers(), 4), func(ctx context.Context, i int, l Layer) error {
 		spool, err := scratch.File()
 		if err != nil {
 			return err
 		}
 		files[i] = spool
-		descs[i], err = img.remake(ctx, l, spool, task, scratch)
+		descs[i], err = makeBlob(ctx, l, spool, task)
 		bodies[i] = tree.Section{In: spool, Length: descs[i].Size}
 		return err
 	})
@@ -106,10 +144,10 @@ func (img *Image) remake(ctx context.Context, l Layer, file *disk.File, task pro
 	case !errors.Is(err, ErrNoBlob) || !l.IsCompressed():
 		return l.Descriptor, err
 	}
-	return img.compress(ctx, l, scratch.Guard().Writer(file), task, scratch.Workers())
+	return img.compress(ctx, l, compression.Gzip, scratch.Guard().Writer(file), task, scratch.Workers())
 }
 
-func (img *Image) compress(ctx context.Context, l Layer, w io.Writer, task progress.Task, jobs int) (v1.Descriptor, error) {
+func (img *Image) compress(ctx context.Context, l Layer, kind compression.Kind, w io.Writer, task progress.Task, jobs int) (v1.Descriptor, error) {
 	stream, err := img.OpenTar(ctx, l)
 	if err != nil {
 		return v1.Descriptor{}, err
@@ -117,15 +155,17 @@ func (img *Image) compress(ctx context.Context, l Layer, w io.Writer, task progr
 	defer stream.Close()
 	in := progress.Reader(ctx, task, stream)
 	out := &describingWriter{w: w, digester: digest.SHA256.Digester()}
-	z := compression.NewGzipWriter(out, jobs)
+	var z io.WriteCloser
+	if kind == compression.Zstd {
+		z = compression.NewZstdWriter(out)
+	} else {
+		z = compression.NewGzipWriter(out, jobs)
+	}
 	_, err = io.Copy(z, in)
 	if closeErr := z.Close(); err == nil {
 		err = closeErr
 	}
-	desc := v1.Descriptor{MediaType: v1.MediaTypeImageLayerGzip, Digest: out.digester.Digest(), Size: out.size}
-	if img.Descriptor.MediaType == MediaTypeDockerManifest {
-		desc.MediaType = MediaTypeDockerLayer
-	}
+	desc := v1.Descriptor{MediaType: img.layerType(kind), Digest: out.digester.Digest(), Size: out.size}
 	desc.Annotations = maps.Clone(l.Annotations)
 	maps.DeleteFunc(desc.Annotations, func(key, _ string) bool { // these point into the old blob
 		return strings.Contains(key, "zstd-chunked") || strings.Contains(key, "stargz")

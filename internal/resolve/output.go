@@ -36,7 +36,7 @@ func (o Options) CheckOutput(ctx context.Context, dest image.Ref, inputs ...imag
 	if dest.Transport != image.NoTransport && !dest.Transport.IsFile() {
 		return nil
 	}
-	for _, path := range append([]string{o.Policy, o.Registry.AuthFile, o.Signers.TrustedRoot}, o.Signers.Keys...) {
+	for _, path := range append([]string{o.Policy, o.Registry.AuthFile, o.Signers.TrustedRoot, o.Signers.Saved}, o.Signers.Keys...) {
 		inputs = append(slices.Clip(inputs), image.Ref{Location: path})
 	}
 	for _, input := range inputs {
