@@ -27,9 +27,22 @@ import (
 // ErrUnknownLabel says that SELinux on this machine keeps sheaf from labelling an image.
 var ErrUnknownLabel = errors.New("this machine's SELinux policy does not know it, and does not let sheaf write it")
 
-// relabelList, in a deployment's /etc, has its boot set the labels that the policy
-// before it refused.
-const relabelList = "tmpfiles.d/sheaf-relabel.conf"
+// The unit, in a deployment's /etc, with which its boot sets the labels that the
+// policy before it refused. Debian's policy does not let systemd-tmpfiles do that.
+const (
+	relabelUnit = "systemd/system/sheaf-relabel.service"
+	relabelLink = "systemd/system/sysinit.target.wants/sheaf-relabel.service"
+	relabelText = `[Unit]
+Description=Set SELinux labels that the previous policy did not know
+DefaultDependencies=no
+ConditionSecurity=selinux
+Before=sysinit.target
+
+[Service]
+Type=oneshot
+ExecStart=-restorecon -iF %s
+`
+)
 
 // checkLabels fails if this machine would refuse a label of the first /etc or /var.
 func (h *Host) checkLabels(files *tree.Tree) error {
@@ -69,7 +82,7 @@ func (h *Host) label(ctx context.Context, id fsverity.Digest, files *tree.Tree, 
 	}
 	refused, err := h.relabel(ctx, policy, layout)
 	if err == nil && newEtc {
-		if err := listForRelabel(h.etcDir(id), refused); err != nil {
+		if err := relabelAtBoot(h.etcDir(id), refused); err != nil {
 			progress.Warnf(ctx, "run restorecon -R /etc after the next boot, since %v", err)
 		}
 	}
@@ -166,24 +179,25 @@ func (s storeLabels) place(rel string) label.Place {
 	return label.Place{As: "/" + rel, Keep: !s.newVar}
 }
 
-// listForRelabel replaces the list that may have come with the /etc before.
-func listForRelabel(etc string, refused []string) error {
+// relabelAtBoot writes that unit, in place of one that came with the /etc before.
+func relabelAtBoot(etc string, refused []string) error {
 	root, err := os.OpenRoot(etc)
 	if err != nil {
 		return err
 	}
 	defer root.Close()
-	var text strings.Builder
+	var names []string
 	for _, name := range refused {
 		if strings.HasPrefix(name, "/etc/") {
-			fmt.Fprintf(&text, "z %s\n", strconv.Quote(strings.ReplaceAll(name, "%", "%%")))
+			names = append(names, quoteForUnit(strings.ReplaceAll(name, "$", "$$")))
 		}
 	}
-	if _ = root.Remove(relabelList); text.Len() == 0 {
+	_, _ = root.Remove(relabelLink), root.Remove(relabelUnit) // usually there is none
+	if len(names) == 0 {
 		return nil
 	}
-	if err := root.MkdirAll(path.Dir(relabelList), 0o755); err != nil {
+	if err := root.MkdirAll(path.Dir(relabelLink), 0o755); err != nil {
 		return err
 	}
-	return root.WriteFile(relabelList, []byte("# Written by sheaf: the SELinux policy before this one lacked these files' labels.\n"+text.String()), 0o644)
+	return errors.Join(root.WriteFile(relabelUnit, fmt.Appendf(nil, relabelText, strings.Join(names, " ")), 0o644), root.Symlink("/etc/"+relabelUnit, relabelLink))
 }

@@ -82,13 +82,13 @@ func TestAHostGetsLabelsWithItsFirstPolicy(t *testing.T) {
 
 func TestRefusedLabelsAreLeftToOneDeploymentsBoot(t *testing.T) {
 	etc := t.TempDir()
-	testkit.Check(t, listForRelabel(etc, []string{"/etc/100% \"new\"", "/var/other"}))
-	text, err := os.ReadFile(filepath.Join(etc, relabelList))
-	if _, lines, _ := strings.Cut(string(text), "\n"); err != nil || lines != `z "/etc/100%% \"new\""`+"\n" {
-		t.Errorf("the list is %q, %v", text, err)
+	testkit.Check(t, relabelAtBoot(etc, []string{"/etc/100% \"new\"", "/var/other"}))
+	text, err := os.ReadFile(filepath.Join(etc, relabelUnit))
+	if !strings.HasSuffix(string(text), `restorecon -iF "/etc/100%% \"new\""`+"\n") {
+		t.Errorf("the unit is %q, %v", text, err)
 	}
-	testkit.Check(t, listForRelabel(etc, nil))
-	wantMatches(t, filepath.Join(etc, relabelList), 0)
+	testkit.Check(t, relabelAtBoot(etc, nil))
+	wantMatches(t, etc+"/systemd/system/*.service", 0)
 }
 
 func TestAnInitramfsWithOurDracutModuleIsUsed(t *testing.T) {
