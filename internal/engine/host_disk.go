@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/host"
 	"github.com/sheaf/sheaf/internal/host/drive"
 	"github.com/sheaf/sheaf/internal/image"
@@ -33,8 +32,8 @@ func (e *Engine) installToDisk(ctx context.Context, source image.Ref, whole driv
 	if err := drive.Check(whole); err != nil {
 		return result, err
 	}
-	if disk.SameFile(source.Location, whole.Path) {
-		return result, errors.New("it is the image that would be installed")
+	if err := e.CheckOutput(ctx, image.Ref{Location: whole.Path}, opts.Pull.OpenOptions, source); err != nil {
+		return result, err
 	}
 	// A mistyped name or a missing signature must not cost the disk's content.
 	r := e.resolver(ctx, opts.Pull.OpenOptions, "")
