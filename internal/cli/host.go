@@ -90,7 +90,7 @@ that is left is held: upgrades pass it over.`,
 // newHostPointer answers a command that bootc has at its top level.
 func newHostPointer(name string) *cobra.Command {
 	return &cobra.Command{
-		Use: name, Hidden: true, DisableFlagParsing: true,
+		Use: name, Hidden: true, FParseErrWhitelist: cobra.FParseErrWhitelist{UnknownFlags: true},
 		Short: "See sheaf host " + name, Example: "  sheaf host " + name,
 		RunE: func(*cobra.Command, []string) error {
 			return usagef("unknown command %q: did you mean `sheaf host %s`?", name, name)

@@ -57,6 +57,9 @@ func (e *Engine) HostInitramfs(ctx context.Context, ref image.Ref, filesystem, o
 		return Initramfs{}, err
 	}
 	defer img.Close()
+	if err := e.CheckOutput(ctx, image.Ref{Location: output}, opts, ref); err != nil {
+		return Initramfs{}, err
+	}
 	result := Initramfs{Output: output}
 	if result.Kernel, err = writeInitramfs(ctx, img, r.Scratch, filesystem, output); err != nil {
 		return Initramfs{}, fmt.Errorf("pack an initramfs for %s: %w", img, err)

@@ -31,9 +31,9 @@ var (
 	StoreMountFailed = Code{11, "cannot mount the store's filesystem",
 		"check it with fsck from a rescue system, and check rootflags= and rootfstype="}
 	ImageMountFailed = Code{12, "cannot mount the composefs image",
-		"boot the other entry and run `sheaf fsck --repair`; the kernel needs erofs, overlay and loop"}
+		"boot the other entry and have `sheaf fsck` repair the store; the kernel needs erofs, overlay and loop"}
 	NotVerified = Code{13, "the root cannot be verified",
-		"boot the other entry and run `sheaf fsck --repair`; composefs=?DIGEST boots without fs-verity"}
+		"boot the other entry and have `sheaf fsck` repair the store; composefs=?DIGEST boots without fs-verity"}
 	NoState = Code{14, "cannot mount /etc and /var",
 		"the deployment's directory in " + DeployDir + " is damaged: boot the other entry and switch to this image again"}
 )

@@ -16,9 +16,6 @@ import (
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
-// ConflictError says that a new image has no place for a change to /etc.
-type ConflictError = etcmerge.ConflictError
-
 // usrEtcMark, in a deployment's directory, says that its /etc began as the image's
 // /usr/etc. The first release never looked there, and what it left out was not
 // removed by anyone.
@@ -111,7 +108,7 @@ func (h *Host) carryEtc(ctx context.Context, rec *record, from, to fsverity.Dige
 	if err := h.writeEtc(ctx, to, next, merged.root); err != nil {
 		return fmt.Errorf("write the new /etc: %w", err)
 	}
-	return merged.local.CopyLocks(h.etcDir(to))
+	return nil
 }
 
 // writeEtc makes etc the /etc of a deployment whose root is files.

@@ -1,14 +1,14 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/host/etcmerge"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -35,10 +35,17 @@ func (h *Host) Stage(ctx context.Context, r Request) (staged bool, err error) {
 		if err := h.write(ctx, d); err != nil {
 			return err
 		}
+		if err := h.shareKeys(m, d); err != nil {
+			return err
+		}
 		if !staged {
 			return h.dropStaged()
 		}
-		return h.writeStaged(e)
+		if !e.same(m.staged) {
+			rec.FinalizeError = ""
+		}
+		e.notes.Pinned = e.same(m.staged) && m.staged.notes.Pinned
+		return cmp.Or(h.writeStaged(e), rec.save())
 	})
 	return staged, err
 }
@@ -56,18 +63,28 @@ func (h *Host) prepareNext(ctx context.Context, m *menu, r Request) (*deployment
 	if err != nil {
 		return nil, nil, err
 	}
-	// Each release may bring a new sheaf-init. Were that a reason to stage the
-	// running image again, every upgrade would be followed by a second reboot, and
-	// would push the release before it out of the menu.
-	if r.Upgrade && r.DeviceTree == "" && d.boot.ownInitramfs && d.built.Digest == m.latest().root.Composefs &&
-		machine.kernelDir != "" && disk.Exists(filepath.Join(machine.kernelDir, initrdFile)) &&
-		disk.Exists(filepath.Join(machine.kernelDir, deviceTreeFile)) == (d.boot.files[deviceTreeFile] != nil) {
-		if before, err := h.imageOf(ctx, d.built.Digest); err == nil && before.ID() == r.Image.ID() {
-			d.boot.sum = strings.TrimPrefix(filepath.Base(machine.kernelDir), kernelPrefix)
-		}
+	if h.differsOnlyInInit(ctx, m.latest(), d) {
+		d.boot.sum = strings.TrimPrefix(filepath.Base(machine.kernelDir), kernelPrefix)
 	}
 	e, err := h.putRoot(ctx, d)
 	return d, e, err
+}
+
+// differsOnlyInInit reports whether d is an upgrade that can keep the boot files of
+// latest. Each release may bring a new sheaf-init. Were that a reason to stage the
+// running image again, every upgrade would be followed by a second reboot, and would
+// push the release before it out of the menu.
+func (h *Host) differsOnlyInInit(ctx context.Context, latest *entry, d *deployment) bool {
+	if !d.Upgrade || d.DeviceTree != "" || !d.boot.ownInitramfs || d.machine.kernelDir == "" {
+		return false
+	}
+	for _, name := range []string{kernelFile, initrdFile, deviceTreeFile} {
+		if disk.Exists(filepath.Join(d.machine.kernelDir, name)) != (d.boot.files[name] != nil) {
+			return false
+		}
+	}
+	before, err := h.imageOf(ctx, latest.root.Composefs)
+	return err == nil && before.ID() == d.Image.ID()
 }
 
 // rehearse says now, when someone may be listening, what finalizing would have to
@@ -79,7 +96,7 @@ func (h *Host) rehearse(ctx context.Context, m *menu, rec *record, d *deployment
 	}
 	if from := h.etcSource(m); from != e.root.Composefs {
 		merged, err := h.mergeEtc(ctx, rec, from, d.built.Tree)
-		if _, conflict := errors.AsType[*ConflictError](err); conflict {
+		if _, conflict := errors.AsType[*etcmerge.ConflictError](err); conflict {
 			return err
 		} else if err != nil {
 			progress.Warnf(ctx, "finalizing will fail unless this is mended: %v", err)
@@ -88,88 +105,4 @@ func (h *Host) rehearse(ctx context.Context, m *menu, rec *record, d *deployment
 		return merged.local.Close()
 	}
 	return nil
-}
-
-// Finalize merges /etc into the staged deployment and makes that the default, on
-// trial if it can be. The current one becomes the one to roll back to, and any
-// other goes unless it is pinned. It reports false if nothing was staged. An
-// interrupted call may be repeated.
-func (h *Host) Finalize(ctx context.Context) (finalized bool, err error) {
-	err = h.installed(ctx, func(m *menu, rec *record) error {
-		if finalized = m.staged != nil; !finalized {
-			return nil
-		}
-		if err := h.finalize(ctx, m, rec); err != nil {
-			rec.FinalizeError = err.Error() // nobody sees it at shutdown
-			_ = rec.save()
-			return err
-		}
-		return nil
-	})
-	return finalized, err
-}
-
-func (h *Host) finalize(ctx context.Context, m *menu, rec *record) error {
-	next, id := m.staged, m.staged.root.Composefs
-	files, err := h.rootTree(ctx, id)
-	if err != nil {
-		return err
-	}
-	if from := h.etcSource(m); from != id {
-		if err := h.carryEtc(ctx, rec, from, id, files); err != nil {
-			return err
-		}
-	}
-	twin := m.twin(next)
-	next.notes.Pinned = next.notes.Pinned || twin != nil && twin.notes.Pinned
-	if twin != nil && twin == m.booted {
-		next.tries, next.notes.TrialArgs = twin.tries, twin.notes.TrialArgs
-	} else if m.fallback(next) != nil {
-		if err := h.startTrial(ctx, next, files); err != nil {
-			return fmt.Errorf("prepare the check of the first boots: %w", err)
-		}
-	}
-	if err := h.label(ctx, id, files, h.etcSource(m) != id); err != nil {
-		return err
-	}
-	if err := h.publish(m, append([]*entry{next}, m.behind(next)...)...); err != nil {
-		return err
-	}
-	rec.release(next)
-	rec.FinalizeError = ""
-	if err := rec.save(); err != nil {
-		return err
-	}
-	return h.dropStaged()
-}
-
-// Rollback swaps the default deployment with the next, and drops a staged one.
-// Each keeps its own /etc. The one that was the default is held, unless this
-// undoes an earlier rollback.
-func (h *Host) Rollback(ctx context.Context) error {
-	return h.installed(ctx, func(m *menu, rec *record) error {
-		if len(m.entries) < 2 {
-			return errors.New("there is no earlier deployment")
-		}
-		from, to := m.entries[0], m.entries[1]
-		if m.failed(to) {
-			return fmt.Errorf("the other deployment, %s, failed to boot, and the host has gone back from it already; `sheaf host switch` to its image tries it again", to.Title)
-		}
-		// First, or an interruption would leave it to undo the rollback at shutdown.
-		if err := h.dropStaged(); err != nil {
-			return err
-		}
-		m.staged = nil
-		if !rec.holds(m, to) && from.root.Composefs != to.root.Composefs {
-			rec.hold(h.holdOn(from, RolledBack))
-			if err := rec.save(); err != nil {
-				return err
-			}
-		}
-		if err := h.publish(m, slices.Concat([]*entry{to, from}, m.entries[2:])...); err != nil {
-			return err
-		}
-		rec.release(to)
-		return rec.save()
-	})
 }

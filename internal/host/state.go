@@ -99,6 +99,23 @@ func (h *Host) writeState(d *deployment) error {
 	return disk.Remove(keys)
 }
 
+// shareKeys gives d's keys to the other deployments that follow its reference, so
+// that going back to one of them does not bring back an older demand, or none.
+func (h *Host) shareKeys(m *menu, d *deployment) (err error) {
+	for _, e := range m.entries {
+		id := e.root.Composefs
+		if o, _ := h.readOrigin(id); o.reference != d.Reference || id == d.built.Digest {
+			continue
+		}
+		if keys := filepath.Join(h.deployDir(id), keysFile); len(d.Keys) > 0 {
+			err = errors.Join(err, disk.WriteFile(keys, d.Keys, 0o644))
+		} else if disk.Exists(keys) {
+			err = errors.Join(err, disk.Remove(keys))
+		}
+	}
+	return err
+}
+
 // imageOf returns the image that a deployment was made of.
 func (h *Host) imageOf(ctx context.Context, id fsverity.Digest) (*image.Image, error) {
 	o, err := h.readOrigin(id)

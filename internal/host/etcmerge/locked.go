@@ -17,10 +17,15 @@ import (
 // can remove a file. statx and the flags ioctl number them alike.
 const lockFlags = unix.STATX_ATTR_IMMUTABLE | unix.STATX_ATTR_APPEND
 
-// CopyLocks makes immutable or append-only those files of dir that are so in l.
+// CopyLocks makes immutable or append-only those files of to that are so in from.
 // Directories are left open, since an update must be able to write in them.
-func (l *Local) CopyLocks(dir string) error {
-	root, err := os.OpenRoot(dir)
+func CopyLocks(ctx context.Context, from, to string) error {
+	l, err := Scan(ctx, from)
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	root, err := os.OpenRoot(to)
 	if err != nil {
 		return err
 	}
