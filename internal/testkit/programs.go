@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 )
@@ -13,9 +14,15 @@ import (
 // test's, and returns it.
 func BuildPrograms(t testing.TB) string {
 	t.Helper()
+	return BuildProgramsFor(t, runtime.GOARCH)
+}
+
+// BuildProgramsFor is BuildPrograms for an architecture.
+func BuildProgramsFor(t testing.TB, arch string) string {
+	t.Helper()
 	dir := t.TempDir()
 	build := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s", "-o", dir, "github.com/sheaf/sheaf/cmd/...")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOARCH="+arch)
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("go build: %v\n%s", err, out)
 	}

@@ -61,10 +61,22 @@ func (h *testHost) only(pattern string) string {
 
 // start boots the machine, which stops when it would reboot.
 func (h *testHost) start(t *testing.T, args ...string) *testkit.Console {
-	return testkit.StartConsole(t, exec.Command(qemu, append([]string{
-		"-machine", "q35", "-cpu", "max", "-m", "2048", "-nic", "none", "-display", "none", "-vga", "none", "-monitor", "none",
-		"-serial", "stdio", "-no-reboot", "-drive", "if=virtio,format=raw,cache=unsafe,file=" + h.disk,
-	}, args...)...))
+	return testkit.StartConsole(t, h.qemu(args...))
+}
+
+// qemu has a processor without AVX, which an emulator runs slower than plain code.
+func (h *testHost) qemu(args ...string) *exec.Cmd {
+	return exec.Command(qemu, slices.Concat([]string{"-machine", "q35", "-cpu", "Nehalem", "-no-reboot"}, h.devices(), args)...)
+}
+
+// devices are a machine's memory, root disk and serial console. The console can be
+// followed in a file beside the disk.
+func (h *testHost) devices() []string {
+	return []string{
+		"-m", "2048", "-nic", "none", "-display", "none", "-vga", "none", "-monitor", "none",
+		"-chardev", "stdio,id=console,logappend=on,logfile=" + h.disk + ".log", "-serial", "chardev:console",
+		"-drive", "if=virtio,format=raw,cache=unsafe,file=" + h.disk,
+	}
 }
 
 // bootLoader stands in for one: it takes the kernel, initramfs and options of

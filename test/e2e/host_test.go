@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -33,32 +32,11 @@ func kernelOf(t *testing.T, name string) string {
 	return versions[len(versions)-1].Name()
 }
 
-// installWithESP installs to a directory and copies that to a FAT image, so that
-// this machine's kernel need not have FAT. It returns QEMU's arguments for UEFI.
+// installWithESP installs with a boot partition. It returns QEMU's arguments for UEFI.
 func (h *testHost) installWithESP(image string) []string {
-	t := h.t
-	testkit.Need(t, "mkfs.vfat", "mcopy")
-	for _, file := range []string{firmware, systemdBoot} {
-		if _, err := os.Stat(file); err != nil {
-			testkit.Missing(t, err.Error())
-		}
-	}
-	boot, dir := t.TempDir(), t.TempDir()
+	boot := h.t.TempDir()
 	h.install(image, "--boot", boot)
-	testkit.Run(t, "install", "-D", systemdBoot, boot+"/EFI/BOOT/BOOTX64.EFI")
-	testkit.Run(t, "mkfs.vfat", "-C", "-F", "32", "-i", "5EAF0001", dir+"/esp", "262144")
-	files, err := filepath.Glob(boot + "/*")
-	testkit.Check(t, err)
-	testkit.Run(t, "mcopy", append(append([]string{"-s", "-i", dir + "/esp"}, files...), "::")...)
-	fstab := h.only("state/deploy/*/etc/fstab")
-	text, err := os.ReadFile(fstab)
-	testkit.Check(t, err)
-	testkit.Check(t, os.WriteFile(fstab, append([]byte("UUID=5EAF-0001 /sysroot/boot vfat umask=0077 0 0\n"), text...), 0o644))
-	testkit.Run(t, "cp", variables, dir+"/variables")
-	return []string{
-		"-drive", "if=pflash,format=raw,readonly=on,file=" + firmware, "-drive", "if=pflash,format=raw,file=" + dir + "/variables",
-		"-drive", "if=none,id=esp,format=raw,cache=unsafe,file=" + dir + "/esp", "-device", "virtio-blk-pci,drive=esp,bootindex=0",
-	}
+	return append(flash(h.t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI")...)
 }
 
 // tamper changes the object of a file on the disk itself, behind ext4's back.
