@@ -11,6 +11,7 @@ import (
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/store"
 )
 
 func init() { register(newLsCommand) }
@@ -18,7 +19,7 @@ func init() { register(newLsCommand) }
 // An lsRow is an image under one of its names.
 type lsRow struct {
 	Name, Repository, Tag string
-	engine.Summary
+	store.Summary
 }
 
 func newLsCommand(a *app) *cobra.Command {
@@ -32,8 +33,8 @@ An image without a name shows as <none>; prune removes it unless it is pinned.`,
 		Example: `  sheaf ls --json
   sheaf ls -q quay.io/example/os
   sheaf ls --format '{{.Name}} {{.Digest}}'`,
-		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			images, err := e.List(ctx, args...)
+		RunE: a.onStore(func(ctx context.Context, s *store.Store, args []string) error {
+			images, err := s.List(ctx, args...)
 			if err != nil {
 				return err
 			}
@@ -45,8 +46,8 @@ An image without a name shows as <none>; prune removes it unless it is pinned.`,
 					printImages(w, lsRows(images))
 					return
 				}
-				for _, s := range images {
-					fmt.Fprintln(w, image.Short(s.Digest))
+				for _, img := range images {
+					fmt.Fprintln(w, image.Short(img.Digest))
 				}
 			})
 		}),
@@ -55,7 +56,7 @@ An image without a name shows as <none>; prune removes it unless it is pinned.`,
 	return cmd
 }
 
-func lsRows(images []engine.Summary) (rows []lsRow) {
+func lsRows(images []store.Summary) (rows []lsRow) {
 	for _, s := range images {
 		names := slices.Concat(s.Names, s.BoundNames)
 		if len(names) == 0 {

@@ -7,23 +7,23 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/store"
 )
 
 func init() { register(newPruneCommand) }
 
 func newPruneCommand(a *app) *cobra.Command {
-	var opts engine.PruneOptions
+	var opts store.PruneOptions
 	cmd := &cobra.Command{
 		Use: "prune", GroupID: groupStore, Args: arguments,
 		Short: "Free what no name or pin reaches",
 		Long: `Free what no name or pin reaches. VMs, snapshots, mounts, boot entries and the
 bound images of what stays are pins.`,
 		Example: "  sheaf prune --blobs --dry-run",
-		RunE: a.run(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			result, err := e.Prune(ctx, opts)
+		RunE: a.onStore(func(ctx context.Context, s *store.Store, _ []string) error {
+			result, err := s.Prune(ctx, opts)
 			if err != nil {
 				return err
 			}
@@ -32,8 +32,8 @@ bound images of what stays are pins.`,
 				removed, freed = "Would remove", "Would free"
 			}
 			return report(a, result, func(w io.Writer) {
-				for _, s := range result.Images {
-					fmt.Fprintln(w, removed, image.Short(s.Digest), namesOrNone(s.Names))
+				for _, img := range result.Images {
+					fmt.Fprintln(w, removed, image.Short(img.Digest), namesOrNone(img.Names))
 				}
 				parts := progress.Count(result.Blobs, "blob") + ", " + progress.Count(result.Objects, "object")
 				if result.ViewBytes > 0 {

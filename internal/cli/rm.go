@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/store"
 )
 
 func init() { register(newRmCommand) }
@@ -19,8 +19,8 @@ func newRmCommand(a *app) *cobra.Command {
 		Short:   "Remove names",
 		Long:    "Remove names; a digest stands for all the names of its image. The content stays until `sheaf prune`.",
 		Example: "  sheaf rm os:old && sheaf prune",
-		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			removed, err := e.Remove(ctx, args)
+		RunE: a.onStore(func(ctx context.Context, s *store.Store, args []string) error {
+			removed, err := s.Remove(ctx, args...)
 			if err != nil {
 				return err
 			}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/progress/bars"
+	"github.com/sheaf/sheaf/store"
 )
 
 // app is the state that all commands share.
@@ -138,6 +140,17 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 	}
 }
 
+// onStore is run for a command that needs no more than the public store.
+func (a *app) onStore(fn func(ctx context.Context, s *store.Store, args []string) error) func(*cobra.Command, []string) error {
+	return a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
+		s, err := store.Open(e.StoreDir, store.Options{Jobs: a.engine.Jobs, BootDir: a.engine.BootDir})
+		if err != nil {
+			return err
+		}
+		return fn(ctx, s, args)
+	})
+}
+
 func (a *app) newReporter() progress.Reporter {
 	level := progress.Debug
 	for level.String() != a.logLevel {
@@ -152,7 +165,7 @@ func (a *app) newReporter() progress.Reporter {
 	case a.progress == "json":
 		return progress.NewJSON(os.Stderr, level)
 	case a.progress == "bars", a.progress == "auto" && onTerminal:
-		return progress.NewBars(os.Stderr, level)
+		return bars.New(os.Stderr, level)
 	}
 	return progress.NewPlain(os.Stderr, level)
 }

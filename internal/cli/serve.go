@@ -28,7 +28,7 @@ func init() {
 func newServeCommand(a *app) *cobra.Command {
 	var opts engine.MirrorOptions
 	var server mirror.ServerOptions
-	cacheSize := settings.Size(10e9)
+	cacheSize := settings.Size(mirror.DefaultCacheSize)
 	cmd := &cobra.Command{
 		Use: "serve --upstream REGISTRY", GroupID: groupUpdates, Args: arguments,
 		Short: "Run a registry mirror that gives bootc, podman and containerd small updates",

@@ -14,13 +14,20 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 )
 
+// Why a delta cannot be applied.
+var (
+	ErrOtherImage = errors.New("is another")
+	ErrOldFiles   = errors.New("the delta needs the files")
+	ErrDamaged    = errors.New("the delta is damaged")
+)
+
 // Apply returns the target image, with its original manifest, over a source
 // that rebuilds each layer as it is read. Nothing is rebuilt before that, and
 // only what is asked for is fetched. Close the result before the delta and the
 // base. It can be the base of a further delta.
 func (d *Delta) Apply(ctx context.Context, base Base, scratch image.Scratch) (*image.Image, error) {
 	if base.Image != nil && d.SourceID != "" && base.Image.ID() != d.SourceID {
-		return nil, fmt.Errorf("the delta applies to %s, and %s is another: its ID is %s", d.NeededImage(), base.Image, image.Short(base.Image.ID()))
+		return nil, fmt.Errorf("the delta applies to %s, and %s %w: its ID is %s", d.NeededImage(), base.Image, ErrOtherImage, image.Short(base.Image.ID()))
 	}
 	r := &rebuilder{delta: d, base: base, old: &oldFiles{}, scratch: scratch}
 	img, err := image.New(d.Image.RawManifest, d.Image.RawConfig, image.Source{BlobSource: r, Tar: r.Tar, Parse: r.Parse, Explain: r.explainLayer, File: r.LayerFile})
@@ -82,7 +89,7 @@ func (m *Manifest) NeededImage() string {
 // must not look like a blob that the image's source merely does not have.
 func damagedDelta(err error) error {
 	if _, wrong := errors.AsType[*image.MismatchError](err); wrong || errors.Is(err, image.ErrNoBlob) {
-		return fmt.Errorf("the delta is damaged: %s; get it again", err.Error())
+		return fmt.Errorf("%w: %s; get it again", ErrDamaged, err.Error())
 	}
 	return err
 }

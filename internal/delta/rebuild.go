@@ -150,7 +150,7 @@ func (r *rebuilder) explain(ctx context.Context, decoder codec.Decoder, id diges
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return fmt.Errorf("%w; the delta needs the files of %s", err, r.delta.NeededImage())
+	return fmt.Errorf("%w; %w of %s", err, ErrOldFiles, r.delta.NeededImage())
 }
 
 // largeFile is the size above which the pool writes a file before it knows

@@ -10,6 +10,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -108,4 +109,13 @@ func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, op
 		results = append(results, added)
 	}
 	return results, nil
+}
+
+// AddGiven stores an image that a program has handed over, if the policy allows.
+func (e *Engine) AddGiven(ctx context.Context, img *image.Image, open OpenOptions, opts AddOptions) (Added, error) {
+	passed, err := e.resolver(ctx, open, "").Admit(ctx, resolve.Given(img))
+	if err != nil {
+		return Added{}, fmt.Errorf("store %s: %w", img, err)
+	}
+	return e.add(ctx, passed, opts)
 }

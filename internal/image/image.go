@@ -186,6 +186,13 @@ func (img *Image) DistinctLayers() []Layer {
 	})
 }
 
+// Borrow returns a copy whose Close frees only what was made through the copy.
+func (img *Image) Borrow() *Image {
+	borrowed := *img
+	borrowed.closers = nil
+	return &borrowed
+}
+
 // OnClose makes Close close c too.
 func (img *Image) OnClose(c io.Closer) { img.closers = append(img.closers, c) }
 

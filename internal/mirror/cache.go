@@ -19,6 +19,9 @@ import (
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
+// DefaultCacheSize holds the changed layers of a few dozen releases of an operating system.
+const DefaultCacheSize = 10_000_000_000
+
 // A cache is a directory of blobs that a gateway has ready, each named by its
 // digest. The directory is its only record, so a prune may empty it at any time.
 // A nil cache holds nothing.

@@ -9,8 +9,8 @@ import (
 	"time"
 )
 
-// event is one line of `--progress json`.
-type event struct {
+// Event is one line of `--progress json`.
+type Event struct {
 	Type    string `json:"type"` // message, start, progress or done
 	Level   string `json:"level,omitempty"`
 	Message string `json:"message,omitempty"`
@@ -24,16 +24,16 @@ type lines struct {
 	mu       sync.Mutex
 	least    Level
 	interval time.Duration
-	write    func(event)
+	write    func(Event)
 }
 
 // NewPlain reports in plain lines, for logs. A task shows up only once it has
 // run for a few seconds.
 func NewPlain(w io.Writer, least Level) Reporter {
-	return &lines{least: least, interval: 5 * time.Second, write: func(e event) {
+	return &lines{least: least, interval: 5 * time.Second, write: func(e Event) {
 		switch {
 		case e.Type == "message":
-			_, _ = io.WriteString(w, messageLine(e.Level, e.Message))
+			_, _ = io.WriteString(w, MessageLine(e.Level, e.Message))
 		case e.Type == "progress" && e.Total > 0:
 			_, _ = fmt.Fprintf(w, "%s: %s of %s\n", e.Task, Bytes(e.Bytes), Bytes(e.Total))
 		case e.Type == "progress":
@@ -46,10 +46,16 @@ func NewPlain(w io.Writer, least Level) Reporter {
 func NewJSON(w io.Writer, least Level) Reporter {
 	encoder := json.NewEncoder(w)
 	encoder.SetEscapeHTML(false)
-	return &lines{least: least, interval: 250 * time.Millisecond, write: func(e event) { _ = encoder.Encode(e) }}
+	return NewFunc(func(e Event) { _ = encoder.Encode(e) }, least)
 }
 
-func messageLine(level, text string) string {
+// NewFunc reports to a function, whose calls never overlap.
+func NewFunc(report func(Event), least Level) Reporter {
+	return &lines{least: least, interval: 250 * time.Millisecond, write: report}
+}
+
+// MessageLine is a message as a person reads it.
+func MessageLine(level, text string) string {
 	switch level {
 	case Warn.String():
 		return "warning: " + text + "\n"
@@ -59,7 +65,7 @@ func messageLine(level, text string) string {
 	return text + "\n"
 }
 
-func (l *lines) emit(e event) {
+func (l *lines) emit(e Event) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.write(e)
@@ -67,7 +73,7 @@ func (l *lines) emit(e event) {
 
 func (l *lines) Message(level Level, text string) {
 	if level >= l.least {
-		l.emit(event{Type: "message", Level: level.String(), Message: text})
+		l.emit(Event{Type: "message", Level: level.String(), Message: text})
 	}
 }
 
@@ -107,5 +113,5 @@ func (t *lineTask) Done() {
 }
 
 func (t *lineTask) emit(kind string) {
-	t.lines.emit(event{Type: kind, Task: t.label, Bytes: t.bytes.Load(), Total: t.total})
+	t.lines.emit(Event{Type: kind, Task: t.label, Bytes: t.bytes.Load(), Total: t.total})
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/progress/bars"
 )
 
 func work(t *testing.T, r progress.Reporter) {
@@ -22,7 +23,7 @@ func work(t *testing.T, r progress.Reporter) {
 }
 
 func TestTextStaysText(t *testing.T) {
-	for name, reporter := range map[string]func(io.Writer, progress.Level) progress.Reporter{"plain": progress.NewPlain, "bars": progress.NewBars} {
+	for name, reporter := range map[string]func(io.Writer, progress.Level) progress.Reporter{"plain": progress.NewPlain, "bars": bars.New} {
 		var out, quiet strings.Builder
 		work(t, reporter(&out, progress.Info))
 		work(t, reporter(&quiet, progress.Error))

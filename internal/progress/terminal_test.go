@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/progress/bars"
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
@@ -73,7 +74,7 @@ func shown(output string) []string {
 
 func TestCtrlCLeavesNoPieceOfABar(t *testing.T) {
 	screen, device := openTerminal(t)
-	reporter, output := progress.NewBars(device, progress.Info), bufio.NewReader(screen)
+	reporter, output := bars.New(device, progress.Info), bufio.NewReader(screen)
 	reporter.Start("store registry.example/a/rather/long/name:stable", 200e6).Add(50e6)
 	frame, err := output.ReadString('\n')
 	testkit.Check(t, err)

@@ -195,3 +195,6 @@ func OSTreeRepo(dir string, limits image.Scratch) (*repo.Repo, error) {
 	}
 	return r, err
 }
+
+// Given is an image from no place that a policy can name, so its default rule applies.
+func Given(img *image.Image) *Opened { return &Opened{Image: img, origins: []trust.Origin{{}}} }

@@ -23,7 +23,7 @@ func (p Policy) Gate(besides Requirements, origins ...Origin) (Gate, error) {
 	for _, origin := range origins {
 		required, err := p.Requirements(origin)
 		if err != nil {
-			return Gate{}, err
+			return Gate{}, refusal{err}
 		}
 		g.required = append(g.required, required...)
 	}
@@ -39,7 +39,7 @@ func (g Gate) Admit(ctx context.Context, img *image.Image) (admitted.Image, erro
 		return admitted.Image{}, errors.New("no policy was applied to the image")
 	}
 	if err := g.required.Verify(ctx, img); err != nil {
-		return admitted.Image{}, err
+		return admitted.Image{}, refusal{err}
 	}
 	return grant.New(img), nil
 }
@@ -52,3 +52,8 @@ func (g Gate) Prove(ctx context.Context, img *image.Image) ([]Proof, error) {
 // BuiltHere admits an image that this process has just built. It comes from
 // nowhere that a policy could name.
 func BuiltHere(img *image.Image) admitted.Image { return grant.New(img) }
+
+// A refusal matches admitted.ErrRefused, and reads as its cause.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() []error { return []error{r.error, admitted.ErrRefused} }

@@ -1,12 +1,17 @@
-package progress
+// Package bars shows progress on a terminal. It stands apart, so that a program
+// which imports sheaf does not get a terminal library with it.
+package bars
 
 import (
+	"context"
 	"io"
 	"sync"
 
 	"github.com/vbauerster/cupwriter"
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
+
+	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // bars draws a bar for each running task. The display exists only while a task
@@ -14,13 +19,13 @@ import (
 type bars struct {
 	mu      sync.Mutex
 	w       io.Writer
-	least   Level
+	least   progress.Level
 	display *mpb.Progress
 	running map[*mpb.Bar]bool
 }
 
-// NewBars reports with progress bars, for a terminal.
-func NewBars(w io.Writer, least Level) Reporter {
+// New reports with progress bars, for a terminal.
+func New(w io.Writer, least progress.Level) progress.Reporter {
 	return &bars{w: w, least: least, running: map[*mpb.Bar]bool{}}
 }
 
@@ -39,7 +44,7 @@ func (s screen) Flush(lines int) error {
 	return err
 }
 
-func (b *bars) Message(level Level, text string) {
+func (b *bars) Message(level progress.Level, text string) {
 	if level < b.least {
 		return
 	}
@@ -49,12 +54,12 @@ func (b *bars) Message(level Level, text string) {
 	if b.display != nil {
 		w = b.display
 	}
-	_, _ = io.WriteString(w, messageLine(level.String(), text))
+	_, _ = io.WriteString(w, progress.MessageLine(level.String(), text))
 }
 
-func (b *bars) Start(label string, total int64) Task {
-	if b.least > Info {
-		return silentTask{}
+func (b *bars) Start(label string, total int64) progress.Task {
+	if b.least > progress.Info {
+		return progress.Start(context.Background(), label, total) // which shows nothing
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -67,9 +72,9 @@ func (b *bars) Start(label string, total int64) Task {
 	}
 	counter := decor.Any(func(s decor.Statistics) string {
 		if total <= 0 {
-			return Bytes(s.Current)
+			return progress.Bytes(s.Current)
 		}
-		return Bytes(s.Current) + " / " + Bytes(total)
+		return progress.Bytes(s.Current) + " / " + progress.Bytes(total)
 	})
 	// Made without a total, the bar does not end itself before Done.
 	bar := b.display.New(0, style, mpb.PrependDecorators(decor.Name(label, decor.WCSyncSpaceR)), mpb.AppendDecorators(counter))
