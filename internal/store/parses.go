@@ -129,13 +129,17 @@ func (s *Store) KeepParses(ctx context.Context, img *image.Image, src image.Sour
 		if err == nil || ctx.Err() != nil || disk.IsFull(err) {
 			return err
 		}
-		if !errors.Is(err, image.ErrNoBlob) {
-			progress.Warnf(ctx, "passing over the parse of layer %s: %v", l, err)
+		hadParse, instead := !errors.Is(err, image.ErrNoBlob), s.AddBlob(ctx, src, l, task)
+		switch {
+		case !errors.Is(instead, image.ErrNoBlob):
+			if hadParse {
+				progress.Warnf(ctx, "passing over the parse of layer %s: %v", l, err)
+			}
+			return instead
+		case hadParse:
+			return err
 		}
-		if err = s.AddBlob(ctx, src, l, task); errors.Is(err, image.ErrNoBlob) {
-			return nil
-		}
-		return err
+		return nil
 	})
 	return s.Inexact(img), err
 }

@@ -34,6 +34,22 @@ func scenarios() []scenario {
 		{name: "pull", setup: one, command: "pull ./2.tar -t os:1", state: names},
 		{name: "import", setup: one, command: "delta import 2.delta -t os:2", state: names},
 		{name: "dense import", setup: one, command: "delta import 3.delta -t os:3", state: names},
+		{name: "exact import", setup: one, command: "delta import exact.delta -t os:2", state: func(w *world) string {
+			return fmt.Sprint(strings.Contains(w.try("inspect os:2 --json").stdout, `"parse_kept": true`))
+		}},
+		{
+			name: "regain layers", setup: []string{"pull ./2.tar -t os:2 --keep-blobs=false"}, command: "pull ./2.tar -t os:2 --layers-only --keep-blobs",
+			state: func(w *world) string {
+				return fmt.Sprint(strings.Contains(w.must("inspect os:2 --json"), `"blob_kept": false`))
+			},
+		},
+		{name: "compact", setup: one, command: "compact", state: func(w *world) string {
+			if saved := w.must("save os:1 --json -o STORE.tar"); !strings.Contains(saved, `"digest_changed": false`) {
+				w.t.Fatalf("the image has lost a compressed layer: %s", saved)
+			}
+			tk.Check(w.t, os.Remove(w.store+".tar"))
+			return fmt.Sprint(strings.Contains(w.must("inspect os:1 --json"), `"blob_kept": true`))
+		}},
 		{name: "tag", setup: garbage, command: "tag os:2 os:1", state: names},
 		{name: "prune", setup: garbage, command: "prune --blobs", state: names},
 		{name: "unify", setup: garbage[:2], command: unifyCommand(), state: func(w *world) string {

@@ -78,6 +78,7 @@ func newWorld(t *testing.T) *world {
 	}
 	w.must("delta create ./1.tar ./2.tar 2.delta")
 	w.must("delta create --dense ./1.tar ./3.tar 3.delta")
+	w.must("delta create --dense --exact ./1.tar ./2.tar exact.delta")
 	w.must("export ./2.tar -o tree.tar")
 	return w
 }
