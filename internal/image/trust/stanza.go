@@ -31,7 +31,9 @@ type material struct {
 
 // load returns all that m holds, which is nothing if the policy leaves it out.
 func load[List ~[]T, T any](s stanza, m material, parse func([]byte) (List, error)) (all List, _ error) {
-	key, values, read := "", []string(nil), readText
+	var key string
+	var values []string
+	read := readText
 	switch {
 	case count(m.path != "", len(m.paths) > 0, m.data != "", len(m.datas) > 0) > 1:
 		return nil, s.fault("type", fmt.Errorf("give exactly one of the keys that start with %sPath and %[1]sData", m.key))
