@@ -16,6 +16,8 @@ type PublishOptions struct {
 	OpenOptions
 	// From are the old images. A bare name that the store lacks means a registry.
 	From []image.Ref
+	// Previous is how many of the earlier releases in the repository to take as well.
+	Previous int
 	// Formats are names of delta formats.
 	Formats []string
 	// Parses attaches the image's parses too.
@@ -32,14 +34,11 @@ type Published struct {
 // PublishDeltas attaches deltas to an image in its registry.
 func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts PublishOptions) (Published, error) {
 	r := e.resolver(ctx, opts.OpenOptions, "")
-	if place, _ := r.Place(ctx, target, resolve.FileOrRegistry); place != resolve.InRegistry {
-		return Published{}, fmt.Errorf("publish deltas to %s: it is not in a registry; push it first, or use `sheaf delta create`", target)
+	if err := needRegistry(ctx, r, target); err != nil {
+		return Published{}, fmt.Errorf("publish deltas to %s: %w", target, err)
 	}
 	publish := transfer.PublishOptions{
-		From: opts.From, Formats: opts.Formats, Platform: opts.Platform, Dense: opts.Dense, Scratch: r.Scratch,
-		Open: func(ctx context.Context, from image.Ref, platform image.Platform) (*image.Image, error) {
-			return openOld(ctx, *r, from, platform)
-		},
+		From: opts.From, Open: oldOpener(r), Previous: opts.Previous, Formats: opts.Formats, Platform: opts.Platform, Dense: opts.Dense, Scratch: r.Scratch,
 	}
 	if st, err := e.ExistingStore(ctx); err != nil {
 		return Published{}, err
@@ -49,7 +48,7 @@ func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts Publi
 	deltas, err := transfer.Publish(ctx, r.Client, target.String(), publish)
 	parses := []transfer.PublishedParses{}
 	if err == nil && opts.Parses {
-		parses, err = transfer.PublishParses(ctx, r.Client, target.String(), deltas, publish.Held, r.Scratch)
+		parses, err = transfer.PublishParses(ctx, r.Client, target.String(), opts.Platform, deltas, publish.Held, r.Scratch)
 	}
 	if err != nil {
 		return Published{}, fmt.Errorf("publish deltas to %s: %w", target, err)
@@ -57,20 +56,25 @@ func (e *Engine) PublishDeltas(ctx context.Context, target image.Ref, opts Publi
 	return Published{deltas, parses}, nil
 }
 
-// openOld opens an image to make a delta from. No policy applies, since nothing
-// of it is installed and a device checks what the delta makes.
-func openOld(ctx context.Context, r resolve.Resolver, from image.Ref, platform image.Platform) (*image.Image, error) {
-	r.Platform = platform
-	old, err := r.Open(ctx, from, resolve.Anywhere)
-	// The store has one platform under a name, and the registry may have more.
-	if err == nil && old.Store != nil && old.Config.Architecture != platform.Architecture {
-		if !registry.IsQualified(from.Location) {
-			return nil, fmt.Errorf("read %s: %w for %s", from, image.ErrNoPlatform, platform)
+// oldOpener opens images to make deltas from. No policy applies, since nothing of
+// them is installed and a device checks what a delta makes.
+func oldOpener(resolver *resolve.Resolver) func(context.Context, image.Ref, image.Platform) (transfer.Old, error) {
+	return func(ctx context.Context, from image.Ref, platform image.Platform) (transfer.Old, error) {
+		r, rule := *resolver, resolve.Anywhere
+		r.Platform = platform
+		old, err := r.Open(ctx, from, rule)
+		// The store has one platform under a name, and the registry may have more.
+		if err == nil && old.Store != nil && old.Config.Architecture != platform.Architecture {
+			if !registry.IsQualified(from.Location) {
+				return transfer.Old{}, fmt.Errorf("read %s: %w for %s", from, image.ErrNoPlatform, platform)
+			}
+			rule = resolve.FileOrRegistry
+			old, err = r.Open(ctx, from, rule)
 		}
-		old, err = r.Open(ctx, from, resolve.FileOrRegistry)
+		if err != nil {
+			return transfer.Old{}, err
+		}
+		place, _ := r.Place(ctx, from, rule) // It has just succeeded.
+		return transfer.Old{Image: old.Image, Name: from.String(), Place: place.String()}, nil
 	}
-	if err != nil {
-		return nil, err
-	}
-	return old.Image, nil
 }

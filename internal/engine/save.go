@@ -35,27 +35,36 @@ func (e *Engine) Save(ctx context.Context, refs []image.Ref, dest image.Ref, opt
 		output = ""
 	}
 	r := e.resolver(ctx, opts, output)
-	var images []image.Named
+	var opened []*resolve.Opened
 	for _, ref := range refs {
 		img, err := r.Read(ctx, ref, resolve.StoreOrFile)
 		if err != nil {
 			return nil, err
 		}
 		defer img.Close()
+		opened = append(opened, img)
+	}
+	return e.write(ctx, r, opened, refs, dest, false)
+}
+
+// write is Save for images that have been opened from refs.
+func (e *Engine) write(ctx context.Context, r *resolve.Resolver, opened []*resolve.Opened, refs []image.Ref, dest image.Ref, preserveDigests bool) ([]Saved, error) {
+	var images []image.Named
+	for _, img := range opened {
 		named := dest
 		if len(img.Names) > 0 && image.CheckName(img.Names[0]) == nil {
 			named.Name = cmp.Or(dest.Name, img.Names[0])
 		}
-		if err := e.CheckOutput(ctx, named, opts, refs...); err != nil {
+		if err := e.CheckOutput(ctx, named, r.Options, refs...); err != nil {
 			return nil, err
 		}
 		images = append(images, image.Named{Image: img.Image, Name: named.Name})
 	}
 	written, err := []digest.Digest{images[0].Digest()}, error(nil)
-	if toPodman {
+	if dest.Transport == image.ContainersStorage {
 		err = writeToPodman(ctx, images[0], dest, r.Scratch)
 	} else {
-		written, err = image.WriteAll(ctx, images, dest, image.WriteOptions{Scratch: r.Scratch})
+		written, err = image.WriteAll(ctx, images, dest, image.WriteOptions{PreserveDigests: preserveDigests, Scratch: r.Scratch})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("save to %s: %w", dest, err)

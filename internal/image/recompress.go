@@ -19,6 +19,9 @@ import (
 	"github.com/sheaf/sheaf/internal/tree"
 )
 
+// ErrDigestWouldChange says that an image cannot be written as it is.
+var ErrDigestWouldChange = errors.New("its digest would change, since some of its compressed layers are not kept")
+
 // WithBlobs returns an image whose source has the blob of every layer for which
 // need is true. That is img itself if its source has them all. Otherwise the
 // missing ones are made from their tar streams, in scratch space that closing

@@ -61,7 +61,7 @@ func Select(ctx context.Context, src BlobSource, entries []v1.Descriptor, name s
 	}
 	img.Parents = chosen.parents
 	for _, entry := range named {
-		if n := entryName(entry); entry.Digest == chosen.top.Digest && n != "" && !slices.Contains(img.Names, n) {
+		if n := EntryName(entry); entry.Digest == chosen.top.Digest && n != "" && !slices.Contains(img.Names, n) {
 			img.Names = append(img.Names, n)
 		}
 	}
@@ -70,7 +70,8 @@ func Select(ctx context.Context, src BlobSource, entries []v1.Descriptor, name s
 	return img, err
 }
 
-func entryName(entry v1.Descriptor) string {
+// EntryName returns the name that an entry of index.json has, or "".
+func EntryName(entry v1.Descriptor) string {
 	return cmp.Or(entry.Annotations[annotationFullName], entry.Annotations[v1.AnnotationRefName])
 }
 
@@ -80,7 +81,7 @@ func filterByName(entries []v1.Descriptor, name string) ([]v1.Descriptor, error)
 	}
 	for _, variant := range NameVariants(name) {
 		found := slices.DeleteFunc(slices.Clone(entries), func(e v1.Descriptor) bool {
-			return e.Annotations[v1.AnnotationRefName] != variant && entryName(e) != variant && strings.TrimPrefix(variant, "@") != string(e.Digest)
+			return e.Annotations[v1.AnnotationRefName] != variant && EntryName(e) != variant && strings.TrimPrefix(variant, "@") != string(e.Digest)
 		})
 		if len(found) > 0 {
 			return found, nil
@@ -88,7 +89,7 @@ func filterByName(entries []v1.Descriptor, name string) ([]v1.Descriptor, error)
 	}
 	var names []string
 	for _, entry := range entries {
-		names = append(names, cmp.Or(entryName(entry), "@"+string(entry.Digest)))
+		names = append(names, cmp.Or(EntryName(entry), "@"+string(entry.Digest)))
 	}
 	return nil, fmt.Errorf("it has no image named %q; it has: %s", name, listChoices(names))
 }
@@ -204,7 +205,7 @@ func (e severalError) Error() string {
 func describeChoices(choices []choice) string {
 	var lines []string
 	for _, c := range choices {
-		lines = append(lines, fmt.Sprintf("%s (%s)", cmp.Or(entryName(c.top), "@"+string(c.desc.Digest)), c.platform))
+		lines = append(lines, fmt.Sprintf("%s (%s)", cmp.Or(EntryName(c.top), "@"+string(c.desc.Digest)), c.platform))
 	}
 	return listChoices(lines)
 }
@@ -226,7 +227,7 @@ func attachmentsIn(ctx context.Context, src BlobSource, entries []v1.Descriptor,
 	}
 	tag := func(d v1.Descriptor) string { return strings.Replace(string(d.Digest), ":", "-", 1) + ".sig" }
 	for _, e := range entries {
-		name := entryName(e)
+		name := EntryName(e)
 		if e.Annotations["kind"] == cosignSignatures || strings.HasSuffix(name, tag(chosen.desc)) || strings.HasSuffix(name, tag(chosen.top)) {
 			list = append(list, v1.Descriptor{MediaType: e.MediaType, Digest: e.Digest, Size: e.Size})
 		}

@@ -18,8 +18,10 @@ type WriteOptions struct {
 	// Name goes into the index, unless the destination has a name of its own.
 	Name string
 	// Omit, if set, picks layers that keep their descriptors but get no blob.
-	Omit    func(Layer) bool
-	Scratch Scratch
+	Omit func(Layer) bool
+	// PreserveDigests fails with ErrDigestWouldChange rather than recompress a layer.
+	PreserveDigests bool
+	Scratch         Scratch
 }
 
 // Write writes img to a layout or archive (see NewSink), whole or not at all,
@@ -90,8 +92,12 @@ func checkNames(images []Named) error {
 // putImage adds an image and its attachments. It replaces img.Image by what it wrote.
 func putImage(ctx context.Context, sink Sink, img *Named, opts WriteOptions) (attachments []v1.Descriptor, err error) {
 	need := func(l Layer) bool { return (opts.Omit == nil || !opts.Omit(l)) && !sink.HasBlob(l.Descriptor) }
+	before := img.Digest()
 	if img.Image, err = img.WithBlobs(ctx, need, opts.Scratch); err != nil {
 		return nil, err
+	}
+	if opts.PreserveDigests && img.Digest() != before {
+		return nil, ErrDigestWouldChange
 	}
 	if err := putContent(ctx, sink, img.Image, need, opts.Scratch); err != nil {
 		return nil, err
@@ -116,12 +122,12 @@ func putContent(ctx context.Context, sink Sink, img *Image, need func(Layer) boo
 		if !need(l) {
 			continue
 		}
-		if err := putFrom(ctx, sink, img.Source, l.Descriptor, task, scratch); err != nil {
+		if err := PutFrom(ctx, sink, img.Source, l.Descriptor, task, scratch); err != nil {
 			return fmt.Errorf("layer %s: %w", l, err)
 		}
 	}
 	for _, desc := range img.Loose {
-		if err := putFrom(ctx, sink, img.Source, desc, nil, scratch); err != nil {
+		if err := PutFrom(ctx, sink, img.Source, desc, nil, scratch); err != nil {
 			return err
 		}
 	}
@@ -131,7 +137,8 @@ func putContent(ctx context.Context, sink Sink, img *Image, need func(Layer) boo
 	return PutBytes(sink, img.Descriptor, img.RawManifest)
 }
 
-func putFrom(ctx context.Context, sink Sink, src BlobSource, desc v1.Descriptor, task progress.Task, scratch Scratch) error {
+// PutFrom adds a blob of src, and counts it towards task, if any.
+func PutFrom(ctx context.Context, sink Sink, src BlobSource, desc v1.Descriptor, task progress.Task, scratch Scratch) error {
 	r, size, err := OpenSized(ctx, src, desc, scratch)
 	if err != nil {
 		return err

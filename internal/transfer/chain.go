@@ -2,43 +2,17 @@ package transfer
 
 import (
 	"cmp"
-	"context"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/delta"
-	"github.com/sheaf/sheaf/internal/image"
-	"github.com/sheaf/sheaf/internal/image/registry"
-	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // maxVersions bounds the images whose deltas one search looks at, and so the
 // length of a chain.
 const maxVersions = 32
-
-// attachedDeltas reads the manifests of the deltas that lead to target.
-func attachedDeltas(ctx context.Context, remote *registry.Remote, target digest.Digest) ([]*delta.Manifest, error) {
-	referrers, err := remote.Attached(ctx, target, func(d v1.Descriptor) bool {
-		// Some registries list no artifact type, or no annotations.
-		_, known := delta.FormatOf(d.ArtifactType)
-		vague := d.ArtifactType == "" || d.ArtifactType == v1.MediaTypeEmptyJSON
-		return known || vague && (len(d.Annotations) == 0 || d.Annotations[delta.AnnotationTarget] != "")
-	})
-	var found []*delta.Manifest
-	for _, r := range referrers {
-		if _, known := delta.FormatOf(r.Parsed.ArtifactType); !known {
-			continue
-		}
-		if m, err := delta.ParseManifest(r.Raw); err == nil {
-			found = append(found, m)
-		} else {
-			progress.Warnf(ctx, "passing over delta %s: %v", image.Short(r.Digest), err)
-		}
-	}
-	return found, err
-}
 
 // A hop is one delta of a chain, with the blobs of it that will be fetched.
 type hop struct {

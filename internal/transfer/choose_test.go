@@ -32,10 +32,9 @@ func publishDeclaring(t *testing.T, name string, old, target testkit.Built, decl
 	maps.Copy(m.Annotations, declared)
 	repo, _, err := newClient(t).Destination(name)
 	testkit.Check(t, err)
-	_, err = upload(t.Context(), repo, d.Content, d.Blobs())
-	testkit.Check(t, err)
 	changed := registry.NewManifest(m.MediaType, testkit.JSON(m))
-	testkit.Check(t, repo.Attach(t.Context(), changed))
+	_, err = attachArtifact(t.Context(), repo, changed, d.Content, d.Blobs())
+	testkit.Check(t, err)
 	return changed.Digest, m.Layers[2]
 }
 

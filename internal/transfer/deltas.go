@@ -89,9 +89,16 @@ func deltaTag(ctx context.Context, repo *registry.Repository, name reference.Nam
 	return tagged.Tag(), nil
 }
 
-func attachDelta(ctx context.Context, repo *registry.Repository, d *delta.Delta) (uploaded int64, err error) {
-	if uploaded, err = upload(ctx, repo, d.Content, d.Blobs()); err != nil {
+func attachDelta(ctx context.Context, repo *registry.Repository, d *delta.Delta) (int64, error) {
+	return attachArtifact(ctx, repo, registry.NewManifest(d.Descriptor.MediaType, d.Raw), d.Content, d.Blobs())
+}
+
+// attachArtifact uploads those of a referrer's blobs that repo lacks, attaches it
+// to its subject, and returns the bytes uploaded.
+func attachArtifact(ctx context.Context, repo *registry.Repository, m registry.Manifest, src image.BlobSource, blobs []v1.Descriptor) (int64, error) {
+	uploaded, err := (&Whole{blobs: src, parts: []part{{Manifest: m, blobs: blobs}}}).putBlobs(ctx, repo)
+	if err != nil {
 		return uploaded, err
 	}
-	return uploaded, repo.Attach(ctx, registry.NewManifest(d.Descriptor.MediaType, d.Raw))
+	return uploaded, repo.Attach(ctx, m)
 }

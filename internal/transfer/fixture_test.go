@@ -80,12 +80,17 @@ func publishWith(t *testing.T, format string, dense delta.DenseOptions, name str
 	}
 	published, err := Publish(t.Context(), client, name, PublishOptions{
 		From: refs, Formats: []string{format}, Dense: dense, Scratch: image.Scratch{Dir: t.TempDir()},
-		Open: func(ctx context.Context, ref image.Ref, platform image.Platform) (*image.Image, error) {
-			return openRemote(ctx, client, ref.String(), platform, nil)
-		},
+		Open: openOld(client),
 	})
 	testkit.Check(t, err)
 	return published
+}
+
+func openOld(client *registry.Client) func(context.Context, image.Ref, image.Platform) (Old, error) {
+	return func(ctx context.Context, ref image.Ref, platform image.Platform) (Old, error) {
+		img, err := openRemote(ctx, client, ref.String(), platform, nil)
+		return Old{img, ref.String(), "registry"}, err
+	}
 }
 
 // multiPlatform returns an index of images, with all their blobs.

@@ -95,11 +95,15 @@ type PublishedParses struct {
 	Uploaded int64 `json:"uploaded_bytes"`
 }
 
-// PublishParses attaches its parses to each image that deltas have been published
-// for, in the repository of ref. held, if not nil, spares downloading and parsing
-// the layers that it has.
-func PublishParses(ctx context.Context, client *registry.Client, ref string, deltas []Published, held *store.Store, scratch image.Scratch) ([]PublishedParses, error) {
-	repo, name, err := client.Destination(ref)
+// PublishParses attaches its parses to each image that ref names for a platform or,
+// if that is zero, for any. The old images of deltas may have some of them already.
+// held, if not nil, spares downloading and parsing the layers that it has.
+func PublishParses(ctx context.Context, client *registry.Client, ref string, platform image.Platform, deltas []Published, held *store.Store, scratch image.Scratch) ([]PublishedParses, error) {
+	repo, remote, err := openForWriting(ctx, client, ref)
+	if err != nil {
+		return nil, err
+	}
+	images, err := imagesOf(ctx, remote, platform)
 	if err != nil {
 		return nil, err
 	}
@@ -108,16 +112,8 @@ func PublishParses(ctx context.Context, client *registry.Client, ref string, del
 		sources[d.Target] = append(sources[d.Target], d.Source)
 	}
 	results := []PublishedParses{}
-	for _, target := range slices.Sorted(maps.Keys(sources)) {
-		manifest, err := repo.Manifest(ctx, string(target))
-		if err != nil {
-			return results, err
-		}
-		remote := repo.Remote(name, manifest)
-		img, err := image.Load(ctx, image.FirstOf{image.Blobs{target: manifest.Raw}, remote}, manifest.Descriptor)
-		if err != nil {
-			return results, err
-		}
+	for _, img := range images {
+		target := img.Digest()
 		if held != nil {
 			img.Source = held.Source()
 			img.Source.BlobSource = image.FirstOf{held, remote}
@@ -170,8 +166,6 @@ func publishParses(ctx context.Context, repo *registry.Repository, remote *regis
 	if err != nil {
 		return result, err
 	}
-	if result.Uploaded, err = upload(ctx, repo, image.FirstOf{small, bodies}, fresh); err != nil {
-		return result, err
-	}
-	return result, repo.Attach(ctx, registry.NewManifest(manifest.MediaType, raw))
+	result.Uploaded, err = attachArtifact(ctx, repo, registry.NewManifest(manifest.MediaType, raw), image.FirstOf{small, bodies}, fresh)
+	return result, err
 }

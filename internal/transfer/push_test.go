@@ -19,7 +19,7 @@ func (d *device) push(name, dest string) Pushed {
 	img, err := d.Image(d.t.Context(), name)
 	testkit.Check(d.t, err)
 	defer img.Close()
-	pushed, err := Push(d.t.Context(), newClient(d.t), img, dest, d.Scratch())
+	pushed, err := Push(d.t.Context(), newClient(d.t), img, dest, PushOptions{Scratch: d.Scratch()})
 	testkit.Check(d.t, err)
 	return pushed
 }
@@ -47,7 +47,7 @@ func TestPushIsBytePerfect(t *testing.T) {
 		if again := d.push(built.Descriptor.Digest.String(), name); again.Uploaded != 0 {
 			t.Errorf("pushing again uploaded %d bytes", again.Uploaded)
 		}
-		_, err := Push(t.Context(), newClient(t), local(t, built), s.Host+"/os@"+digest.FromString("").String(), d.Scratch())
+		_, err := Push(t.Context(), newClient(t), local(t, built), s.Host+"/os@"+digest.FromString("").String(), PushOptions{})
 		testkit.WantError(t, err, "would be "+built.Descriptor.Digest.String())
 	})
 }

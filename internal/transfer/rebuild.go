@@ -71,7 +71,7 @@ func (r *Rebuilding) findChain(ctx context.Context, img *image.Image, remote *re
 	bases, tried := map[digest.Digest]delta.Base{}, map[[2]digest.Digest]bool{}
 	s := search{
 		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
-			deltas, err := attachedDeltas(ctx, remote, target)
+			deltas, err := publishedDeltas(ctx, remote, img.Digest(), target)
 			for _, m := range deltas {
 				source := [2]digest.Digest{m.Source, m.SourceID}
 				if _, held := bases[m.SourceID]; held || tried[source] || m.SourceID == "" {

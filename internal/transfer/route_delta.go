@@ -56,7 +56,7 @@ func (p *planner) byFastestDeltas(ctx context.Context, limit float64) (route, bo
 func (p *planner) findChain(ctx context.Context, price func(*delta.Manifest) ([]v1.Descriptor, int64), limit int64) (hops []hop, seen int, err error) {
 	s := search{
 		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
-			deltas, err := attachedDeltas(ctx, p.remote, target)
+			deltas, err := publishedDeltas(ctx, p.remote, p.img.Digest(), target)
 			seen += len(deltas)
 			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool { return p.badDeltas[m.Descriptor.Digest] }), err
 		},

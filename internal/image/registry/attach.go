@@ -30,7 +30,7 @@ func withDigest(d digest.Digest) func(v1.Descriptor) bool {
 // It writes nothing if that is so already. Where the registry will not have it
 // as a referrer, it goes under a plain tag.
 func (r *Repository) Attach(ctx context.Context, m Manifest) error {
-	parsed, err := parseReferrer(m.Raw)
+	parsed, err := ParseReferrer(m.Raw)
 	if err != nil || parsed.Subject == nil {
 		return fmt.Errorf("manifest %s has no subject", m.Digest)
 	}

@@ -32,13 +32,16 @@ type Referrer struct {
 
 // Attached fetches the referrers of subject whose entries want accepts, from the
 // endpoint that had the image. It passes over, with a warning, those that are
-// listed but cannot be read. Beside an error it returns those that it did find.
+// listed but missing or damaged. Beside an error it returns those that it did find.
 func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(v1.Descriptor) bool) ([]Referrer, error) {
 	listed, unlisted := r.referrers.get(subject, func() ([]v1.Descriptor, error) {
 		return r.repos[0].Referrers(ctx, subject)
 	})
 	listed = slices.DeleteFunc(slices.Clone(listed), func(d v1.Descriptor) bool { return !want(d) })
-	listed = listed[max(0, len(listed)-maxAttached):]
+	if surplus := len(listed) - maxAttached; surplus > 0 {
+		progress.Warnf(ctx, "passing over the oldest %d of the %d referrers of %s", surplus, len(listed), image.Short(subject))
+		listed = listed[surplus:]
+	}
 	found := make([]Referrer, len(listed))
 	var group errgroup.Group
 	group.SetLimit(4)
@@ -52,10 +55,13 @@ func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(
 			m, err := r.Manifest(ctx, entry.Digest)
 			fetched.Add(int64(len(m.Raw)))
 			if err == nil {
-				found[i].Parsed, err = parseReferrer(m.Raw)
+				found[i].Parsed, err = ParseReferrer(m.Raw)
 			}
 			if ctx.Err() != nil {
 				return context.Cause(ctx)
+			}
+			if IsTransient(err) {
+				return err
 			}
 			if err != nil {
 				progress.Warnf(ctx, "passing over referrer %s of %s: %v", image.Short(entry.Digest), image.Short(subject), err)
@@ -71,9 +77,9 @@ func (r *Remote) Attached(ctx context.Context, subject digest.Digest, want func(
 	}), err
 }
 
-// parseReferrer reads a manifest, or those fields of an index that a manifest
+// ParseReferrer reads a manifest, or those fields of an index that a manifest
 // has too.
-func parseReferrer(raw []byte) (v1.Manifest, error) {
+func ParseReferrer(raw []byte) (v1.Manifest, error) {
 	if !image.IsIndex(raw) {
 		return image.ParseManifest(raw)
 	}

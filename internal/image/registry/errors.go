@@ -64,6 +64,14 @@ func (e *StatusError) has(code string) bool {
 	return slices.ContainsFunc(e.codes, func(c errcode.Error) bool { return c.Code == code })
 }
 
+// lacksRepository goes by the specification's code, or by the words of a registry
+// that has one code for all that is missing.
+func (e *StatusError) lacksRepository() bool {
+	return slices.ContainsFunc(e.codes, func(c errcode.Error) bool {
+		return c.Code == errcode.ErrorCodeNameUnknown || c.Code == "NOT_FOUND" && strings.HasPrefix(c.Message, "repository ")
+	})
+}
+
 // A linkError is a failure of the network, which another attempt may not meet.
 type linkError struct{ error }
 

@@ -119,13 +119,12 @@ func (r *Repository) document(ctx context.Context, req request) (raw []byte, res
 }
 
 // resolve asks, with HEAD, which manifest a tag or digest stands for.
-func (r *Repository) resolve(ctx context.Context, tagOrDigest string) (d digest.Digest, err error) {
-	err = r.withORAS(func(repo *remote.Repository) error {
-		desc, err := repo.Resolve(ctx, tagOrDigest)
-		d = desc.Digest
+func (r *Repository) resolve(ctx context.Context, tagOrDigest string) (desc v1.Descriptor, err error) {
+	err = r.withORAS(func(repo *remote.Repository) (err error) {
+		desc, err = repo.Resolve(ctx, tagOrDigest)
 		return err
 	})
-	return d, err
+	return desc, err
 }
 
 // HasManifest reports whether the repository holds a manifest.

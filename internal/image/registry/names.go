@@ -158,7 +158,7 @@ func (c *Client) Destination(text string) (*Repository, reference.Named, error) 
 		return nil, nil, err
 	}
 	if !IsQualified(text) && !strings.HasPrefix(text, Scheme) {
-		return nil, nil, fmt.Errorf("%q names no registry; write REGISTRY/%s", text, text)
+		return nil, nil, fmt.Errorf("%q names no registry; write REGISTRY/%[1]s, or ./%[1]s for a file", text)
 	}
 	entry, err := c.settingsFor(name.String())
 	if err != nil {

@@ -11,7 +11,6 @@ import (
 
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"go.podman.io/image/v5/docker/reference"
-	"oras.land/oras-go/v2/registry/remote/errcode"
 
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -105,9 +104,9 @@ func (r *Repository) poll(ctx context.Context, tagOrDigest string, held image.Bl
 	if held == nil {
 		return r.Manifest(ctx, tagOrDigest)
 	}
-	d, err := r.resolve(ctx, tagOrDigest)
+	desc, err := r.resolve(ctx, tagOrDigest)
 	if err == nil {
-		if raw, err := image.ReadBlob(ctx, held, v1.Descriptor{Digest: d, Size: image.UnknownSize}, image.MaxManifestSize); err == nil {
+		if raw, err := image.ReadBlob(ctx, held, v1.Descriptor{Digest: desc.Digest, Size: image.UnknownSize}, image.MaxManifestSize); err == nil {
 			return NewManifest(documentType(raw, nil), raw), nil
 		}
 	} else if _, refused := refusal(err); !refused && !errors.Is(err, errOddAnswer) {
@@ -146,7 +145,7 @@ func (r *Repository) explainMissing(ctx context.Context, name reference.Named, e
 	if !refused || status.Status != http.StatusNotFound && status.Status != http.StatusForbidden {
 		return err
 	}
-	missing := &NotFoundError{Repository: r.Name(), Name: name, NoRepository: status.has(errcode.ErrorCodeNameUnknown), said: status.said}
+	missing := &NotFoundError{Repository: r.Name(), Name: name, NoRepository: status.lacksRepository(), said: status.said}
 	if missing.NoRepository {
 		return missing
 	}
@@ -156,7 +155,7 @@ func (r *Repository) explainMissing(ctx context.Context, name reference.Named, e
 			discard(resp)
 		}
 		listing, refused := refusal(err)
-		missing.NoRepository = refused && listing.has(errcode.ErrorCodeNameUnknown)
+		missing.NoRepository = refused && listing.lacksRepository()
 		return missing
 	}
 	tags, unlisted := r.Tags(ctx)

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"slices"
 	"strings"
@@ -66,6 +67,17 @@ func TestEveryRegistryTakesAnImageTwiceAndSaysWhatIsMissing(t *testing.T) {
 			testkit.WantError(t, err, s.Host+want)
 		}
 	})
+}
+
+func TestARegistryThatListsNoTagsStillHasTheRepository(t *testing.T) {
+	rt.Isolate(t)
+	s := rt.Serve(t, rt.InMemory())
+	name := s.PutImage(t, "os", "1", testkit.Image{}.Build())
+	s.Inject(saying(http.StatusNotFound, `{"errors":[{"code":"UNSUPPORTED"}]}`).On("/tags/"))
+	_, _, err := NewClient(insecure()).Tags(t.Context(), name)
+	testkit.WantError(t, err, "404 Not Found (UNSUPPORTED)")
+	_, err = NewClient(insecure()).Open(t.Context(), name+"0")
+	testkit.WantError(t, err, "has no tag 10")
 }
 
 func TestAnImmutableTagThatWouldMoveFails(t *testing.T) {
@@ -133,6 +145,25 @@ func TestAnAddressThatMisspellsTheRegistrysOwnIsMended(t *testing.T) {
 			t.Errorf("%s from %s: %v, %v; want %s", c.location, c.host, got, err, c.want)
 		}
 	}
+}
+
+func TestAnUploadThatLosesThePortKeepsTheLogin(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:443")
+	if err != nil {
+		t.Skipf("the usual port cannot be had: %v", err)
+	}
+	proxy := rt.NewProxy(rt.NewModel(rt.Rules{}))
+	proxy.Inject(rt.BasicLogin(), func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		answer := httptest.NewRecorder()
+		next.ServeHTTP(answer, r)
+		rt.Answer(answer.Code, "Location", "https://127.0.0.1"+answer.Header().Get("Location"))(w, r, next)
+	})
+	server := &httptest.Server{Listener: listener, Config: &http.Server{Handler: proxy}}
+	server.StartTLS()
+	defer server.Close()
+	s := &rt.Server{Host: "127.0.0.1:443"}
+	rt.Isolate(t).Write(t, rt.Auth, rt.AuthFile(s.Host, rt.Password))
+	seed(t, s, insecure())
 }
 
 func TestAllThatARegistrySaysIsShown(t *testing.T) {

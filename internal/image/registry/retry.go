@@ -23,6 +23,13 @@ func transientStatus(status int) bool {
 		status >= 500 && status != http.StatusNotImplemented
 }
 
+// IsTransient reports whether another attempt may not meet err.
+func IsTransient(err error) bool {
+	status, answered := errors.AsType[*StatusError](err)
+	_, link := errors.AsType[linkError](err)
+	return link || answered && transientStatus(status.Status)
+}
+
 // refusal returns err if it is an answer that another attempt would get too.
 func refusal(err error) (*StatusError, bool) {
 	status, answered := errors.AsType[*StatusError](err)
@@ -49,10 +56,10 @@ type backoff struct {
 
 // next returns the pause before another attempt, or the error to give up with.
 func (b *backoff) next(err error) (time.Duration, error) {
-	status, answered := errors.AsType[*StatusError](err)
-	if _, link := errors.AsType[linkError](err); !link && (!answered || !transientStatus(status.Status)) {
+	if !IsTransient(err) {
 		return 0, err
 	}
+	status, answered := errors.AsType[*StatusError](err)
 	if b.failures >= b.opts.Retries {
 		return 0, fmt.Errorf("%w (attempt %d); try again later", err, b.failures+1)
 	}

@@ -9,8 +9,12 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"golang.org/x/sync/errgroup"
 	"oras.land/oras-go/v2/registry/remote"
 
+	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
 
@@ -47,11 +51,55 @@ func (r *Repository) Tags(ctx context.Context) ([]string, error) {
 			return nil
 		})
 	})
-	if status, refused := refusal(err); refused && errors.Is(err, fs.ErrNotExist) && len(status.codes) > 0 {
+	if status, refused := refusal(err); refused && status.lacksRepository() {
 		err = &NotFoundError{Repository: r.Name(), NoRepository: true, said: status.said}
 	}
 	slices.SortFunc(tags, compareTags)
 	return slices.Compact(tags), err
+}
+
+// TagsByImage returns, for each manifest, the tags that point to it or to an index
+// of it. It looks at no more than the last limit of the repository's tags.
+func (r *Remote) TagsByImage(ctx context.Context, limit int) (map[digest.Digest][]string, error) {
+	tags, err := r.repos[0].Tags(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tags = slices.DeleteFunc(tags, IsDerivedTag)
+	tags = tags[max(0, len(tags)-limit):]
+	images := make([][]v1.Descriptor, len(tags))
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(8)
+	for i, tag := range tags {
+		group.Go(func() (err error) {
+			if images[i], err = r.repos[0].imagesUnder(ctx, tag); errors.Is(err, fs.ErrNotExist) {
+				return nil
+			}
+			return err
+		})
+	}
+	err = group.Wait()
+	byImage := map[digest.Digest][]string{}
+	for i, tag := range tags {
+		for _, entry := range images[i] {
+			byImage[entry.Digest] = append(byImage[entry.Digest], tag)
+		}
+	}
+	return byImage, err
+}
+
+// imagesUnder describes a tag's image, or the entries of its index.
+func (r *Repository) imagesUnder(ctx context.Context, tag string) ([]v1.Descriptor, error) {
+	desc, err := r.resolve(ctx, tag)
+	if err == nil && (desc.MediaType == v1.MediaTypeImageManifest || desc.MediaType == image.MediaTypeDockerManifest) {
+		return []v1.Descriptor{desc}, nil
+	}
+	m, err := r.Manifest(ctx, tag)
+	if err != nil || !image.IsIndex(m.Raw) {
+		return []v1.Descriptor{m.Descriptor}, err
+	}
+	index, err := image.ParseIndex(m.Raw)
+	return index.Manifests, err
 }
 
 var (

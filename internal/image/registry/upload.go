@@ -67,7 +67,12 @@ func (r *Repository) PutBlob(ctx context.Context, src image.BlobSource, blob v1.
 	if has, err := r.Has(ctx, blob.Digest); has || err != nil {
 		return false, err
 	}
-	return true, r.Upload(ctx, blob, func() (io.ReadCloser, error) {
+	return true, r.UploadFrom(ctx, src, blob, task)
+}
+
+// UploadFrom is PutBlob for a blob that is known to be missing.
+func (r *Repository) UploadFrom(ctx context.Context, src image.BlobSource, blob v1.Descriptor, task progress.Task) error {
+	return r.Upload(ctx, blob, func() (io.ReadCloser, error) {
 		body, err := image.OpenBlob(ctx, src, blob)
 		if err != nil {
 			return nil, err
