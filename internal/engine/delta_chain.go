@@ -12,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
+	"github.com/sheaf/sheaf/internal/view/podman"
 )
 
 // Imported says what importing deltas did for one image.
@@ -105,10 +106,7 @@ func (im *importer) importChain(ctx context.Context, chain delta.Chain, names []
 		if i == len(chain)-1 {
 			given = names
 		}
-		var had, hadNames bool
-		if !toPodman {
-			had, hadNames = im.holds(ctx, d.Target, given)
-		}
+		oldNames, had := im.namesAtDestination(ctx, d)
 		passed, err := im.r.Admit(ctx, im.opened[d].New)
 		if err == nil {
 			result.Added, err = im.importDelta(ctx, im.r, im.opened[d], passed, given, where)
@@ -116,7 +114,12 @@ func (im *importer) importChain(ctx context.Context, chain delta.Chain, names []
 		if err != nil {
 			return result, fmt.Errorf("import delta %s: %w", im.refs[d], err)
 		}
-		result.Changed = !hadNames || result.NewLayers > 0
+		result.Changed = !had || result.NewLayers > 0 || slices.ContainsFunc(given, func(name string) bool {
+			if toPodman {
+				name, _ = podman.Qualify(name)
+			}
+			return !slices.Contains(oldNames, name)
+		})
 		result.Deltas = append(result.Deltas, ImportedDelta{im.refs[d].String(), d.Source, d.Target})
 		if had && result.NewLayers == 0 {
 			progress.Warnf(ctx, "the store had the new image %s already, so the delta brought nothing", image.Short(d.Target))
@@ -127,20 +130,26 @@ func (im *importer) importChain(ctx context.Context, chain delta.Chain, names []
 			where = resolve.BaseOptions{} // the next old image is the one just stored
 		}
 	}
-	if st, err := im.ExistingStore(ctx); err == nil && st != nil && !toPodman {
-		if r, err := st.Lookup(result.Digest.String()); err == nil && len(r.Names) == 0 {
-			progress.Infof(ctx, "the image gets no name; give it one with `sheaf tag %s NAME` before the next prune", image.Short(result.ID))
-		}
+	if has, _ := im.namesAtDestination(ctx, chain[len(chain)-1]); len(has) == 0 && !toPodman {
+		progress.Infof(ctx, "the image gets no name; give it one with `sheaf tag %s NAME` before the next prune", image.Short(result.ID))
 	}
 	return result, nil
 }
 
-// holds reports whether the store has an image, and whether under all of names.
-func (e *Engine) holds(ctx context.Context, manifest digest.Digest, names []string) (held, named bool) {
-	st, err := e.ExistingStore(ctx)
-	if err != nil || st == nil {
-		return false, false
+// namesAtDestination reports whether the image that d makes is where it is to go, and under which names.
+func (im *importer) namesAtDestination(ctx context.Context, d *delta.Delta) (names []string, held bool) {
+	if im.base.Kind == resolve.FromContainerStorage {
+		img, err := podman.OpenByID(ctx, podman.Location{Root: im.base.Location}, d.Image.ID())
+		if err != nil {
+			return nil, false
+		}
+		defer img.Close()
+		return img.Names, true
 	}
-	r, err := st.Lookup(manifest.String())
-	return err == nil, err == nil && !slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(r.Names, name) })
+	st, err := im.ExistingStore(ctx)
+	if err != nil || st == nil {
+		return nil, false
+	}
+	r, err := st.Lookup(d.Target.String())
+	return r.Names, err == nil
 }

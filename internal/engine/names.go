@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"slices"
@@ -137,8 +138,27 @@ func (e *Engine) Remove(ctx context.Context, references []string) ([]store.Remov
 	}
 	removed, err := st.Untag(ctx, references...)
 	if err != nil {
-		return nil, fmt.Errorf("remove names: %w", err)
+		return nil, fmt.Errorf("remove names: %w", e.explainIfBound(ctx, err, references))
+	}
+	for _, reference := range references {
+		r, err := st.Lookup(reference)
+		if err == nil && len(r.Names) == 0 && !slices.ContainsFunc(removed, func(gone store.Removal) bool { return gone.Digest == r.Digest() }) {
+			progress.Infof(ctx, "%s has no name to remove; a prune frees it unless it is pinned", reference)
+		}
 	}
 	trimViews(ctx, e.views(st))
 	return removed, nil
+}
+
+// explainIfBound replaces the error for a name that List shows and no image has of its own.
+func (e *Engine) explainIfBound(ctx context.Context, err error, references []string) error {
+	images, _ := e.List(ctx)
+	for _, img := range images {
+		for _, name := range img.BoundNames {
+			if errors.Is(err, store.ErrNotFound) && slices.Contains(references, name) {
+				return fmt.Errorf("%s is a bound image, which stays as long as a host image binds it; remove that one", name)
+			}
+		}
+	}
+	return err
 }

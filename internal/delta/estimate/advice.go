@@ -4,9 +4,7 @@ import (
 	"context"
 	"fmt"
 	"regexp"
-	"strings"
-
-	"github.com/opencontainers/go-digest"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -50,19 +48,17 @@ const leastClosed = 64 << 10
 
 func advise(ctx context.Context, before, after *tree.Tree, costs *delta.Costs) ([]Advice, error) {
 	touched, rebuilt, closed := Advice{Topic: Timestamps}, Advice{Topic: Initramfs}, Advice{Topic: ClosedCompression}
-	for path, file := range after.Walk() {
-		path = strings.TrimPrefix(path, "/")
-		old, isInitramfs := before.Lookup(path), initramfsPath.MatchString(path)
-		if old == nil || !old.IsRegular() || !file.IsRegular() || !isInitramfs && old.Mtime.Equal(file.Mtime) {
-			continue
-		}
-		switch same, err := sameContent(ctx, old.Body, file.Body); {
-		case err != nil:
-			return nil, fmt.Errorf("compare %q: %w", path, err)
-		case same && !old.Mtime.Equal(file.Mtime):
-			touched.count(path, file.Body.Size())
-		case !same && isInitramfs:
-			rebuilt.count(path, file.Body.Size())
+	changes, err := tree.Diff(ctx, before, after, true)
+	if err != nil {
+		return nil, fmt.Errorf("compare the images: %w", err)
+	}
+	for _, c := range changes {
+		switch {
+		case c.Old == nil || c.New == nil || !c.New.IsRegular():
+		case slices.Equal(c.What, []string{"mtime"}):
+			touched.count(c.Path, c.New.Body.Size())
+		case slices.Contains(c.What, "content") && initramfsPath.MatchString(c.Path):
+			rebuilt.count(c.Path, c.New.Body.Size())
 		}
 	}
 	// A file that has an old version and still costs most of its size neither resembles that nor compresses.
@@ -89,16 +85,4 @@ func advise(ctx context.Context, before, after *tree.Tree, costs *delta.Costs) (
 		}
 	}
 	return advice, nil
-}
-
-func sameContent(ctx context.Context, a, b tree.Body) (bool, error) {
-	if a.Size() != b.Size() {
-		return false, nil
-	}
-	first, second := digest.SHA256.Digester(), digest.SHA256.Digester()
-	if err := tree.Copy(ctx, first.Hash(), a); err != nil {
-		return false, err
-	}
-	err := tree.Copy(ctx, second.Hash(), b)
-	return first.Digest() == second.Digest(), err
 }

@@ -186,7 +186,13 @@ func TestDeltasWorkWithinPodmansStorage(t *testing.T) {
 	m.ok(must(m.Save(m.ctx, image.ParseRef("os:1"), image.ParseRef(old), engine.OpenOptions{})))
 	m.podman.Run("load", "-i", old)
 	m.ok(must(m.ApplyDelta(m.ctx, image.ParseRef(delta), image.ParseRef(t.TempDir()+"/new.tar"), true, use)))
-	m.ok(must(m.ImportDeltas(m.ctx, []image.Ref{image.ParseRef(delta)}, []string{"updated"}, use)))
+	for _, wantChange := range []bool{true, false} {
+		imported, err := m.ImportDeltas(m.ctx, []image.Ref{image.ParseRef(delta)}, []string{"updated"}, use)
+		m.ok(err)
+		if imported[0].Changed != wantChange {
+			t.Errorf("the import says changed: %t", !wantChange)
+		}
+	}
 	if got := m.podman.Exec("updated", "/bin/cat", "/text"); !strings.HasSuffix(got, "the end") {
 		t.Errorf("the updated image has %d bytes of text", len(got))
 	}
