@@ -183,7 +183,7 @@ func TestDeltasWorkWithinPodmansStorage(t *testing.T) {
 	old := t.TempDir() + "/old.tar"
 	m.podman.Run("images")
 	testkit.WantError(t, must(m.ImportDeltas(m.ctx, []image.Ref{image.ParseRef(delta)}, nil, use)), "has no image")
-	m.ok(must(m.Save(m.ctx, image.ParseRef("os:1"), image.ParseRef(old), engine.OpenOptions{})))
+	m.ok(must(m.Save(m.ctx, []image.Ref{image.ParseRef("os:1")}, image.ParseRef(old), engine.OpenOptions{})))
 	m.podman.Run("load", "-i", old)
 	m.ok(must(m.ApplyDelta(m.ctx, image.ParseRef(delta), image.ParseRef(t.TempDir()+"/new.tar"), true, use)))
 	for _, wantChange := range []bool{true, false} {
