@@ -63,6 +63,9 @@ func (s *Store) Mirror(ctx context.Context, opts MirrorOptions) (*Mirror, error)
 	if err != nil {
 		return nil, public(errors.Join(err, e.Close()))
 	}
+	if err := m.Check(ctx); err != nil {
+		return nil, public(errors.Join(err, m.Close(), e.Close()))
+	}
 	return &Mirror{m, e}, nil
 }
 

@@ -68,6 +68,12 @@ func (e *Engine) Serve(ctx context.Context, opts MirrorOptions, server mirror.Se
 		return fmt.Errorf("serve: %w", err)
 	}
 	defer m.Close()
+	if err := m.Check(ctx); err != nil && !mirror.FromSystemd() {
+		return fmt.Errorf("serve: %w", err)
+	} else if err != nil {
+		// The client that is waiting must get an answer, and podman may have no storage yet.
+		progress.Warnf(ctx, "%v", err)
+	}
 	progress.Infof(ctx, "listening on %s", s.Address())
 	return s.Serve(ctx, m)
 }

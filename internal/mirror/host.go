@@ -43,6 +43,9 @@ func (u *update) onHost(ctx context.Context, ready func()) error {
 	if err != nil || rebuilding == nil {
 		m.metrics.count(transfer.RouteLayers, 0)
 		if err == nil {
+			err = m.checkHost(ctx)
+		}
+		if err == nil {
 			progress.Infof(ctx, "%s (%s): route %s, saved 0 B, since no delta with parses starts from an image on this host", u.name, image.Short(u.Digest), transfer.RouteLayers)
 		}
 		return err
@@ -65,6 +68,17 @@ func (u *update) onHost(ctx context.Context, ready func()) error {
 	return disk.RemoveAll(payloads.Path)
 }
 
+// checkHost says why the host's storage cannot be read at all, or returns nil.
+func (m *Mirror) checkHost(ctx context.Context) (err error) {
+	switch host := m.opts.Host; host.Kind {
+	case resolve.FromOSTreeRepo:
+		_, err = resolve.OSTreeRepo(host.Location, m.scratch)
+	case resolve.FromContainerStorage:
+		err = podman.CheckReadable(ctx, podman.Location{Root: host.Location, ReadOnly: true})
+	}
+	return err
+}
+
 func (u *update) restoreOnHost(ctx context.Context, l image.Layer, w io.Writer) error {
 	if u.parses.Cost(l) == l.Size {
 		return image.NoBlob(l.Digest)
@@ -75,7 +89,7 @@ func (u *update) restoreOnHost(ctx context.Context, l image.Layer, w io.Writer) 
 	} else if host := u.mirror.opts.Host; host.Kind == resolve.FromContainerStorage {
 		// podman can replay a layer that it has. An ostree repository keeps no tar headers.
 		src.Tar = func(ctx context.Context, l image.Layer) (io.ReadCloser, error) {
-			return podman.OpenLayer(ctx, podman.Location{Root: host.Location}, l)
+			return podman.OpenLayer(ctx, podman.Location{Root: host.Location, ReadOnly: true}, l)
 		}
 	} else {
 		return image.NoBlob(l.Digest)

@@ -8,11 +8,10 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
-	"os"
 	"regexp"
 	"sync"
 	"time"
@@ -24,6 +23,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
+	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 	"github.com/sheaf/sheaf/internal/store"
@@ -100,20 +100,33 @@ func New(ctx context.Context, opts Options) (*Mirror, error) {
 	}
 	if opts.Host.Kind == "" {
 		m.cache = &cache{dir: opts.Dir, limit: opts.CacheSize}
-		err = m.withStore(ctx, func(*store.Store) error { return nil })
-	} else if _, err = os.Stat(opts.Host.Location); err != nil {
-		err = fmt.Errorf("find the old images: %w", err)
 	}
-	if err == nil {
-		err = disk.MkdirAll(opts.Dir, 0o700)
-	}
-	if err != nil {
-		return nil, err
-	}
+	m.opts.Host.ReadOnly = true
 	m.cache.trim(0)
 	m.ctx, m.stop = context.WithCancel(progress.WithoutTasks(ctx))
 	m.activity.begin()()
 	return m, nil
+}
+
+// Check finds what in the mirror's setup would make it pass every layer through, or
+// fail every request. It asks no upstream.
+func (m *Mirror) Check(ctx context.Context) error {
+	for _, u := range m.opts.Upstreams {
+		name, err := registry.ParseName(u.String() + "/any")
+		if err == nil {
+			_, err = m.upstreams.to(name, false)
+		}
+		if err == nil && m.cache != nil {
+			// A policy may well reject this name, and accept those of real images.
+			if _, err = m.opts.Resolver.RegistryGate(ctx, name); errors.Is(err, admitted.ErrRefused) {
+				err = nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return cmp.Or(m.checkHost(ctx), disk.MkdirAll(m.opts.Dir, 0o700))
 }
 
 // Close stops the work that is under way, and frees what the mirror has ready.

@@ -85,7 +85,7 @@ func Listen(opts ServerOptions, access Access) (*Server, error) {
 
 func listen(text string, allow func(net.Addr) error) (net.Listener, error) {
 	const firstPassed = 3 // as sd_listen_fds(3) has it
-	if os.Getenv("LISTEN_PID") != strconv.Itoa(os.Getpid()) {
+	if !FromSystemd() {
 		address, err := net.ResolveTCPAddr("tcp", text)
 		if err != nil {
 			return nil, fmt.Errorf("listen on %q, which should be HOST:PORT: %w", text, err)
@@ -132,6 +132,9 @@ func loadTLS(opts ServerOptions) (*tls.Config, error) {
 	}
 	return config, nil
 }
+
+// FromSystemd reports whether systemd has passed the socket, so that a client may be waiting.
+func FromSystemd() bool { return os.Getenv("LISTEN_PID") == strconv.Itoa(os.Getpid()) }
 
 // Address is where the server listens, with the port that it was given.
 func (s *Server) Address() string { return s.listener.Addr().String() }

@@ -31,6 +31,8 @@ const (
 type BaseOptions struct {
 	Kind     BaseKind
 	Location string
+	// ReadOnly is for a caller that will not write the new image there.
+	ReadOnly bool
 }
 
 // ErrOldImageNotStored says that a delta's old image was sought in the store in vain.
@@ -59,7 +61,7 @@ func (r *Resolver) OpenBase(ctx context.Context, d *delta.Delta, where BaseOptio
 		if d.SourceID == "" {
 			return base, fmt.Errorf("the delta does not state the ID of its old image, which so %w", delta.ErrNoOldImage)
 		}
-		base.Image, err = podman.OpenByID(ctx, podman.Location{Root: where.Location}, d.SourceID)
+		base.Image, err = podman.OpenByID(ctx, podman.Location{Root: where.Location, ReadOnly: where.ReadOnly}, d.SourceID)
 	default:
 		return r.findBase(ctx, d, needed)
 	}
@@ -98,7 +100,7 @@ func (r *Resolver) findBase(ctx context.Context, d *delta.Delta, needed bool) (d
 		return delta.Base{}, nil
 	}
 	if _, err := os.Stat(systemOSTreeRepo); err == nil {
-		base, err := r.OpenBase(ctx, d, BaseOptions{FromOSTreeRepo, systemOSTreeRepo}, true)
+		base, err := r.OpenBase(ctx, d, BaseOptions{Kind: FromOSTreeRepo, Location: systemOSTreeRepo}, true)
 		if err != nil {
 			err = fmt.Errorf("%w; nor is it in the store", err)
 		}

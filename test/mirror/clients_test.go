@@ -112,7 +112,13 @@ func TestPodmanUpdatesFromItsOwnStorage(t *testing.T) {
 	s := newSite(t, "dense", release(1).Plain(), release(2).Plain())
 	podman := tk.NewPodman(t, t.TempDir())
 	podman.Run("images")
-	m := s.serveHost("--container-storage", podman.Root)
+	// As in its unit, the mirror sees the storage read-only, and may do no more than read.
+	tk.Need(t, "unshare", "setpriv")
+	serve := s.sheaf().Command("serve", "--listen", "127.0.0.1:0", "--upstream", s.upstream.Host, "--container-storage", podman.Root, "--cache-dir", t.TempDir())
+	confined := exec.Command("unshare", append([]string{"--mount", "sh", "-ec",
+		`mount -o bind,ro "$0" "$0"; exec setpriv --no-new-privs --bounding-set -all,+dac_read_search "$@"`, podman.Root}, serve.Args...)...)
+	confined.Env = serve.Env
+	m := s.start(confined)
 	pull := func(n int) {
 		t.Setenv("CONTAINERS_REGISTRIES_CONF", s.registriesConf())
 		podman.Run("pull", "--quiet", "--signature-policy", s.machine.Path(rt.Policy), s.name(n))

@@ -63,8 +63,9 @@ func TestAWrongBlobIsNeverCompleted(t *testing.T) {
 	s := newSite(t, "", release(1).Plain(), release(2).Plain())
 	layer := s.changedLayer(2)
 	path, right := "/v2/os/blobs/"+string(layer.Digest), s.releases[2].Blobs[layer.Digest]
-	gateway := s.sheaf()
-	for _, m := range []*server{s.serveHost("--ostree-repo", t.TempDir()), s.serve(gateway)} {
+	gateway, repo := s.sheaf(), t.TempDir()
+	gateway.Run("ostree", "--repo", repo, "init")
+	for _, m := range []*server{s.serveHost("--ostree-repo", repo), s.serve(gateway)} {
 		s.upstream.Inject(rt.Corrupt(int(layer.Size) - 100).On(string(layer.Digest)))
 		for _, part := range []string{"", "bytes=0-9", "bytes=-200"} {
 			if body, err := m.body(path, "Range", part); err == nil {
@@ -132,5 +133,12 @@ func TestAFullDiskLeavesTheUpstreamsBlobs(t *testing.T) {
 	layer := s.changedLayer(2)
 	if part, err := m.body("/v2/os/blobs/"+string(layer.Digest), "Range", "bytes=7-11"); err != nil || !bytes.Equal(part, s.releases[2].Blobs[layer.Digest][7:12]) {
 		t.Errorf("a range is %x, %v", part, err)
+	}
+}
+
+func TestAWrongSetupIsRefusedAtTheStart(t *testing.T) {
+	s, empty := newSite(t, ""), t.TempDir()
+	for _, flag := range []string{"--ostree-repo", "--container-storage", "--authfile", "--verify-key", "--signature-policy", "--cert-dir"} {
+		fails(t, s.sheaf().Command("serve", "--listen", ":0", "--exit-when-idle", "1s", "--upstream", s.upstream.Host, "--cache-dir", empty, flag, empty+"/wrong"), "wrong")
 	}
 }

@@ -22,7 +22,7 @@ func OpenLayer(ctx context.Context, loc Location, l image.Layer) (io.ReadCloser,
 	if err != nil {
 		return nil, err
 	}
-	layers, err := await(ctx, s.GraphRoot(), func() ([]storage.Layer, error) { return s.LayersByUncompressedDigest(l.DiffID) })
+	layers, err := await(ctx, s.root, func() ([]storage.Layer, error) { return s.LayersByUncompressedDigest(l.DiffID) })
 	if err != nil || len(layers) == 0 {
 		return nil, errors.Join(image.NoBlob(l.Digest), s.Close())
 	}
@@ -31,6 +31,15 @@ func OpenLayer(ctx context.Context, loc Location, l image.Layer) (io.ReadCloser,
 		return nil, errors.Join(err, s.Close())
 	}
 	return image.ReadCloser(tar, tar, s), nil
+}
+
+// CheckReadable says why a storage cannot be opened, or returns nil.
+func CheckReadable(ctx context.Context, loc Location) error {
+	s, err := openExisting(ctx, loc)
+	if err != nil {
+		return err
+	}
+	return s.Close()
 }
 
 func openExisting(ctx context.Context, loc Location) (*session, error) {

@@ -47,6 +47,8 @@ type Location struct {
 	Root    string
 	RunRoot string
 	Options []string // of the driver
+	// ReadOnly writes nothing there, and needs no privilege but that of reading.
+	ReadOnly bool
 }
 
 // ParseRef splits what follows "containers-storage:" in a reference:

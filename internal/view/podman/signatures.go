@@ -88,7 +88,7 @@ func (s *session) splitSignatures(id, key string, sizes []int) (found []signatur
 func (s *session) attachSignatures(ctx context.Context, record *storage.Image, img *image.Image) {
 	bySubject, err := s.storedSignatures(record)
 	if err != nil {
-		progress.Warnf(ctx, "passing over signatures of %s in %s: %v", img, s.GraphRoot(), err)
+		progress.Warnf(ctx, "passing over signatures of %s in %s: %v", img, s.root, err)
 	}
 	img.Attach(signature.Pack(img.Descriptor, bySubject[img.Digest()])...)
 	for _, subject := range slices.Sorted(maps.Keys(bySubject)) {

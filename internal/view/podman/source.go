@@ -26,7 +26,7 @@ func OpenImage(ctx context.Context, loc Location, name string) (*image.Image, er
 	if err != nil {
 		return nil, err
 	}
-	img, err := await(ctx, s.GraphRoot(), func() (*image.Image, error) { return s.load(ctx, name) })
+	img, err := await(ctx, s.root, func() (*image.Image, error) { return s.load(ctx, name) })
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -98,9 +98,9 @@ func (s *session) find(ref string) (*storage.Image, string, error) {
 	})
 	switch {
 	case len(records) == 0:
-		return nil, "", fmt.Errorf("containers-storage %s has no image %q: %w", s.GraphRoot(), ref, fs.ErrNotExist)
+		return nil, "", fmt.Errorf("containers-storage %s has no image %q: %w", s.root, ref, fs.ErrNotExist)
 	case slices.ContainsFunc(records, func(r storage.Image) bool { return r.ID != records[0].ID }):
-		return nil, "", fmt.Errorf("%q matches several images in %s: give more of the ID", ref, s.GraphRoot())
+		return nil, "", fmt.Errorf("%q matches several images in %s: give more of the ID", ref, s.root)
 	}
 	return &records[0], "", nil
 }
@@ -143,7 +143,7 @@ func (s *source) Blob(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, e
 	if !slices.Contains(s.record.BigDataNames, desc.Digest.String()) {
 		return nil, image.NoBlob(desc.Digest)
 	}
-	data, err := await(ctx, s.GraphRoot(), func() ([]byte, error) { return s.ImageBigData(s.record.ID, desc.Digest.String()) })
+	data, err := await(ctx, s.root, func() ([]byte, error) { return s.ImageBigData(s.record.ID, desc.Digest.String()) })
 	if err != nil {
 		return nil, err
 	}
@@ -164,7 +164,7 @@ func (s *source) Tar(ctx context.Context, layer image.Layer) (io.ReadCloser, err
 
 // replay gives a layer's tar. Until that is closed, podman cannot delete the layer.
 func (s *session) replay(ctx context.Context, id string) (io.ReadCloser, error) {
-	return await(ctx, s.GraphRoot(), func() (io.ReadCloser, error) {
+	return await(ctx, s.root, func() (io.ReadCloser, error) {
 		return s.Diff("", id, &storage.DiffOptions{Compression: new(archive.Uncompressed)})
 	})
 }

@@ -30,6 +30,8 @@ const overlayDriver = "overlay"
 // around each operation.
 type session struct {
 	storage.Store
+	// root is the store's directory.
+	root        string
 	tempRunRoot string
 }
 
@@ -40,6 +42,20 @@ func open(ctx context.Context, loc Location) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
+	s := &session{root: opts.GraphRoot}
+	beneath := loc.ReadOnly && opts.GraphDriverName == overlayDriver
+	if opts.RunRoot == "" || beneath { // it holds only what concerns mounts
+		if s.tempRunRoot, err = os.MkdirTemp("", "sheaf-run-"); err != nil {
+			return nil, err
+		}
+		opts.RunRoot = s.tempRunRoot
+	}
+	if beneath {
+		// The library only reads a store that is additional to another, here an empty
+		// one. It tries no mounts if a program is to make them, and none is ever made.
+		opts.GraphDriverOptions = append(opts.GraphDriverOptions, "imagestore="+s.root, "mount_program="+os.DevNull)
+		opts.GraphRoot, opts.ImageStore = filepath.Join(s.tempRunRoot, "empty"), ""
+	}
 	for i, option := range opts.GraphDriverOptions {
 		// The library knows a lock by its path, and refuses to have one path both
 		// read-only and writable in a process. An additional store may well be our
@@ -48,21 +64,14 @@ func open(ctx context.Context, loc Location) (*session, error) {
 			opts.GraphDriverOptions[i] = "imagestore=/proc/self/root" + dir
 		}
 	}
-	s := &session{}
-	if opts.RunRoot == "" { // it holds only what concerns mounts
-		if s.tempRunRoot, err = os.MkdirTemp("", "sheaf-run-"); err != nil {
-			return nil, err
-		}
-		opts.RunRoot = s.tempRunRoot
-	}
 	if opts.GraphDriverName == overlayDriver {
 		opts.GraphDriverOptions = append(opts.GraphDriverOptions, "overlay.skip_mount_home=true")
 	}
-	if s.Store, err = await(ctx, opts.GraphRoot, func() (storage.Store, error) { return getStore(opts) }); err != nil {
+	if s.Store, err = await(ctx, s.root, func() (storage.Store, error) { return getStore(opts) }); err != nil {
 		if os.Geteuid() != 0 {
 			err = fmt.Errorf("%w (%w)", err, ErrNotRoot)
 		}
-		return nil, errors.Join(fmt.Errorf("open containers-storage %s: %w", opts.GraphRoot, err), s.Close())
+		return nil, errors.Join(fmt.Errorf("open containers-storage %s: %w", s.root, err), s.Close())
 	}
 	return s, nil
 }

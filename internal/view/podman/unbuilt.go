@@ -38,3 +38,6 @@ func NewView(string, image.Scratch) (view.View, error) { return nil, ErrNotBuilt
 func OpenLayer(context.Context, Location, image.Layer) (io.ReadCloser, error) {
 	return nil, ErrNotBuilt
 }
+
+// CheckReadable fails with ErrNotBuilt.
+func CheckReadable(context.Context, Location) error { return ErrNotBuilt }
