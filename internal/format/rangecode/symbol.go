@@ -41,7 +41,4 @@ func (c *Coder) widen() {
 		c.low = point
 	}
 	c.shift()
-	if c.high-c.low < leastWidth {
-		c.widen()
-	}
 }

@@ -23,6 +23,7 @@ import (
 type Composer struct {
 	// Frames are those of all layers, in order.
 	Frames  []*Frame
+	layers  []codec.Layer
 	catalog *catalog.Catalog
 	inputs  frame.Inputs // with every frame, by its position
 	version codec.Version
@@ -39,7 +40,7 @@ func New(ctx context.Context, job codec.EncodeJob, version codec.Version, memory
 	if err != nil {
 		return nil, err
 	}
-	c := &Composer{version: version, catalog: units, inputs: frame.Inputs{Files: job.Files}, memory: memory, surveys: map[*catalog.Unit]func() (*match.Survey, error){}}
+	c := &Composer{version: version, layers: job.Layers, catalog: units, inputs: frame.Inputs{Files: job.Files}, memory: memory, surveys: map[*catalog.Unit]func() (*match.Survey, error){}}
 	c.cut(job.Layers)
 	for _, f := range c.Frames {
 		c.inputs.Frames = append(c.inputs.Frames, io.NewSectionReader(job.Layers[f.Layer].Tar, f.Offset, f.Size))

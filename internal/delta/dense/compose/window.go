@@ -4,94 +4,15 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
+	"math"
 	"slices"
-	"sync"
 
-	"github.com/sheaf/sheaf/internal/delta/codec"
-	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/delta/match"
 )
-
-// A survey knows the old version of a unit that is patched a window at a time.
-type survey struct {
-	of     *catalog.Unit
-	path   string
-	file   codec.File
-	offset int64 // of the old version in file
-	*match.Survey
-}
-
-func (s *survey) close() {
-	if s.file != nil {
-		_ = s.file.Close() // it was only read
-	}
-	*s = survey{}
-}
-
-func (w *worker) surveyFor(ctx context.Context, u *catalog.Unit) error {
-	s := &w.survey
-	if s.of == u {
-		return nil
-	}
-	s.close()
-	s.of = u
-	choices := w.catalog.Similar(u, 1, 0, func(other *catalog.Unit) bool {
-		_, unpacked := other.Place()
-		return unpacked && other.File.Old()
-	})
-	if len(choices) == 0 {
-		return nil
-	}
-	old := choices[0].Unit
-	s.path = old.File.Path
-	s.offset, _ = old.Place()
-	var err error
-	if s.file, err = w.inputs.Files.Open(s.path); err != nil {
-		return fmt.Errorf("open old file %q: %w", s.path, err)
-	}
-	read := func(file io.ReaderAt) (*match.Survey, error) {
-		return match.NewSurvey(ctx, []match.File{io.NewSectionReader(file, s.offset, old.Size)}, match.Options{})
-	}
-	if old.Size <= sharedSurveySize {
-		s.Survey, err = read(s.file)
-		return err
-	}
-	w.mu.Lock()
-	shared := w.surveys[old]
-	if shared == nil {
-		file := reopening{w.inputs.Files, s.path}
-		shared = sync.OnceValues(func() (*match.Survey, error) { return read(file) })
-		w.surveys[old] = shared
-	}
-	w.mu.Unlock()
-	s.Survey, err = shared()
-	return err
-}
-
-// An old version over sharedSurveySize is surveyed once for all frames, or the
-// time would grow with the square of its size. Such a survey holds only anchors.
-// A smaller one holds the whole file, and so goes with its frame.
-var sharedSurveySize = 4 * match.Options{}.WindowLen()
-
-// reopening reads an old file without keeping it open, so nobody has to close it.
-type reopening struct {
-	files codec.Files
-	path  string
-}
-
-func (r reopening) ReadAt(p []byte, offset int64) (int, error) {
-	f, err := r.files.Open(r.path)
-	if err != nil {
-		return 0, err
-	}
-	defer f.Close()
-	return f.ReadAt(p, offset)
-}
 
 // window returns a recipe that always fits: a patch from as much of the old
 // version as there is room for, with nothing opened.
@@ -100,25 +21,51 @@ func (w *worker) window(ctx context.Context, next piece) (*recipe.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	var excerpts []recipe.Excerpt
+	n := &recipe.Node{Kind: recipe.Patch, Size: next.size}
 	var sources []patch.Source
 	if next.size >= 4*leastHole {
-		if excerpts, sources, err = w.windowSources(ctx, next, data); err != nil {
+		if n.Excerpts, sources, err = w.windowSources(ctx, next, data); err != nil {
 			return nil, err
 		}
 	}
-	n := &recipe.Node{Kind: recipe.Patch, Size: next.size}
-	if n.Alignment, err = patch.Align(ctx, data, sources); err != nil {
+	if s := &w.survey; len(sources) > 0 && s.oldOutline != nil && next.size >= recipe.LeastWindow {
+		n.Window = &recipe.Window{Offset: next.offset, OldSize: s.oldSize, Sum: s.oldOutline.Sum}
+		for i := range sources {
+			sources[i].Layout = scanPart(s.oldOutline, sources[i].Data, n.Excerpts[i].Offset)
+			n.Excerpts[i].Refs = recipe.Round(len(sources[i].Layout.Refs))
+		}
+		n.Alignment, err = patch.AlignScanned(ctx, data, scanPart(s.newOutline, data, next.offset), sources)
+	} else {
+		n.Alignment, err = patch.Align(ctx, data, sources)
+	}
+	if err != nil {
 		return nil, err
 	}
 	n.Alignment.Settle(data, nil, sources, false)
-	n.Excerpts, _ = dropUnused(&n.Alignment, excerpts, sources)
-	if n.Runs = len(n.Alignment.Runs); !w.fits(next, n) {
+	n.Excerpts, _ = dropUnused(&n.Alignment, n.Excerpts, sources)
+	n.Runs = len(n.Alignment.Runs)
+	if len(n.Excerpts) == 0 || !w.fits(next, n) {
+		// References take memory too, and the runs are worth more.
+		n.Window = nil
+		for i := range n.Excerpts {
+			n.Excerpts[i].Refs = 0
+		}
+	}
+	if !w.fits(next, n) {
 		n.Excerpts, n.Runs, n.Alignment.Runs = nil, 0, nil
 	}
 	return n, nil
 }
 
+func scanPart(o *refs.Outline, data []byte, offset int64) *refs.Layout {
+	return o.Scan(nil, data, int(offset), len(data)/16, math.MaxInt)
+}
+
+// mostWindowSources is how much of the old version a window draws on from
+// version 2 on. With more, only one window at a time would fit in memory.
+const mostWindowSources = 64 << 20
+
+// windowSources returns the parts of the old version that a window resembles most.
 func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (excerpts []recipe.Excerpt, sources []patch.Source, err error) {
 	if err := w.surveyFor(ctx, next.unit); err != nil || w.survey.Survey == nil {
 		return nil, nil, err
@@ -128,7 +75,14 @@ func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (ex
 	if err != nil {
 		return nil, nil, err
 	}
-	for _, e := range extents(spans, min((w.room-next.size)/2, 16*next.size)) {
+	size := min((w.room-next.size)/2, 16*next.size)
+	if w.version > 1 {
+		size = min(size, mostWindowSources)
+	}
+	for _, e := range extents(spans, size) {
+		if w.version > 1 && e.used < (e.end-e.start)/leastUsedPart {
+			continue
+		}
 		old := make([]byte, e.end-e.start)
 		if err := frame.ReadFull(s.file, old, s.offset+e.start); err != nil {
 			return nil, nil, fmt.Errorf("read old file %q: %w", s.path, err)
@@ -138,6 +92,9 @@ func (w *worker) windowSources(ctx context.Context, next piece, data []byte) (ex
 	}
 	return excerpts, sources, nil
 }
+
+// An extent of which less than one part in leastUsedPart is used is not worth reading.
+const leastUsedPart = 256
 
 // An extent is a range of a source, of which spans use some bytes.
 type extent struct{ start, end, used int64 }

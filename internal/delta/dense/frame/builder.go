@@ -85,14 +85,14 @@ func (b *builder) patch(ctx context.Context, n *recipe.Node, out []byte, scope [
 			return nil, err
 		}
 	}
-	var sources []patch.Source
-	var streams []*lz.Stream
-	for i, loaded := range scope[len(scope)-len(n.Excerpts):] {
-		if v := &n.Excerpts[i]; v.Source {
-			sources, streams = append(sources, b.source(v, loaded)), append(streams, loaded.Stream)
-		}
+	sources, streams, err := b.sources(n, scope[len(scope)-len(n.Excerpts):])
+	if err != nil {
+		return nil, err
 	}
 	alignment := n.Alignment
+	if n.Window != nil {
+		alignment.Window, alignment.Offset = true, int32(n.Window.Offset)
+	}
 	if b.decoding {
 		alignment.Runs = memory.Make[patch.Run](b.Arena, n.Runs)
 	}

@@ -8,9 +8,7 @@ import (
 	"io"
 	"io/fs"
 
-	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
-	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/lz/family"
 	"github.com/sheaf/sheaf/internal/memory"
@@ -104,12 +102,4 @@ func (in Inputs) read(ctx context.Context, v *recipe.Excerpt, buf []byte, w io.W
 		return &SourceError{v.Path, "has other contents than the delta expects"}
 	}
 	return nil
-}
-
-// source prepares the content of an excerpt for a patch.
-func (in Inputs) source(v *recipe.Excerpt, l Loaded) patch.Source {
-	if v.Refs == 0 {
-		return patch.Source{Data: l.Data, Layout: &refs.Layout{}}
-	}
-	return patch.Source{Data: l.Data, Layout: refs.Scan(in.Arena, l.Data, v.Refs, v.Refs), Arena: in.Arena}
 }

@@ -34,7 +34,7 @@ func newIndex(p Params, headers, recipes *rangecode.Coder) *index {
 	text := cm.NewText(p.textScale())
 	return &index{
 		Params: p, c: recipes, maxBulk: math.MaxInt64, framing: make([]byte, MaxFraming),
-		headers: tarhead.NewCoder(headers, text), recipes: recipe.NewCoder(recipes, text),
+		headers: tarhead.NewCoder(headers, text), recipes: recipe.NewCoder(recipes, p.Version, text),
 	}
 }
 

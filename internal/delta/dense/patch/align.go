@@ -14,7 +14,11 @@ const spanBits = 64
 
 // Align aligns target with sources, and classes its bytes.
 func Align(ctx context.Context, target []byte, sources []Source) (Alignment, error) {
-	layout := refs.ScanAll(target)
+	return AlignScanned(ctx, target, refs.ScanAll(target), sources)
+}
+
+// AlignScanned is [Align] for a target whose references are known.
+func AlignScanned(ctx context.Context, target []byte, layout *refs.Layout, sources []Source) (Alignment, error) {
 	alignment := Alignment{Regions: layout.Regions}
 	if len(alignment.Regions) == 0 {
 		alignment.Regions = classify(target)

@@ -32,17 +32,46 @@ type base struct {
 	proven      bool
 }
 
-func newMoves(arena *memory.Arena, layout *refs.Layout, runs []Run, source uint8) *moves {
-	m := &moves{}
-	if len(layout.Refs) == 0 {
-		return m
+// startMoves sets the entry of all for a source. The sources of a window are one
+// program, and share theirs.
+func startMoves(all []*moves, sources []Source, a Alignment, source uint8) {
+	first, end := int(source), int(source)+1
+	if a.Window {
+		first, end = 0, len(sources)
 	}
-	all := memory.Make[stretch](arena, len(runs)+1)[:1]
-	for _, r := range runs {
-		if r.Source == source {
-			all = append(all, stretch{r.Old, r.Old + r.Len, r.New - r.Old})
+	m := &moves{}
+	for i := first; i < end; i++ {
+		all[i] = m
+	}
+	var layout refs.Layout
+	var references int
+	var top [refs.Kinds]uint32
+	for _, s := range sources[first:end] {
+		if len(s.Layout.Refs) > 0 {
+			layout, references = *s.Layout, references+len(s.Layout.Refs)
+		}
+		for _, r := range s.Layout.Refs {
+			top[r.Kind] = max(top[r.Kind], r.Key)
 		}
 	}
+	if references == 0 {
+		return
+	}
+	arena := sources[source].Arena
+	stretches := memory.Make[stretch](arena, len(a.Runs)+1)[:1]
+	for _, r := range a.Runs {
+		if s := sources[r.Source]; all[r.Source] == m {
+			stretches = append(stretches, stretch{s.Offset + r.Old, s.Offset + r.Old + r.Len, a.shift(r, s)})
+		}
+	}
+	m.setStretches(arena, stretches, &layout)
+	slotBits := seenBits(references)
+	m.seen = newShifts(arena, layout.Extent, slotBits)
+	m.types, m.ranks = newShifts(arena, top[refs.Type]+1, slotBits-2), newShifts(arena, top[refs.Rank]+1, slotBits-2)
+}
+
+// setStretches takes over all, and gives the bases their first bias.
+func (m *moves) setStretches(arena *memory.Arena, all []stretch, layout *refs.Layout) {
 	slices.SortFunc(all, func(a, b stretch) int {
 		return cmp.Or(cmp.Compare(a.start, b.start), cmp.Compare(a.end, b.end), cmp.Compare(a.shift, b.shift))
 	})
@@ -74,14 +103,6 @@ func newMoves(arena *memory.Arena, layout *refs.Layout, runs []Run, source uint8
 			m.bases[i].bias = -shift
 		}
 	}
-	var top [refs.Kinds]uint32
-	for _, r := range layout.Refs {
-		top[r.Kind] = max(top[r.Kind], r.Key)
-	}
-	slotBits := seenBits(len(layout.Refs))
-	m.seen = newShifts(arena, layout.Extent, slotBits)
-	m.types, m.ranks = newShifts(arena, top[refs.Type]+1, slotBits-2), newShifts(arena, top[refs.Rank]+1, slotBits-2)
-	return m
 }
 
 func seenBits(references int) int { return min(bits.Len(uint(references))+2, 20) }
@@ -111,71 +132,4 @@ func (b *base) learn(bias int32) {
 	default:
 		b.rival, b.votes = bias, 1
 	}
-}
-
-// shifts remembers the shifts of keys, and finds those of the nearest keys.
-type shifts struct {
-	grain  int
-	values []int32
-	used   []uint64 // a bit for each value
-	groups []uint64 // a bit for each word of used
-}
-
-// newShifts returns a table of at most 2^slotBits slots for keys below extent.
-// Higher keys share the last slot.
-func newShifts(arena *memory.Arena, extent uint32, slotBits int) *shifts {
-	grain := max(bits.Len32(extent-1)-slotBits, 0)
-	n := int((extent-1)>>grain) + 1
-	return &shifts{grain, memory.Make[int32](arena, n), make([]uint64, n/64+1), make([]uint64, n/4096+1)}
-}
-
-func (s *shifts) slot(key uint32) int { return min(int(key>>s.grain), len(s.values)-1) }
-
-func (s *shifts) set(slot int, shift int32) {
-	s.values[slot] = shift
-	s.used[slot>>6] |= 1 << (slot & 63)
-	s.groups[slot>>12] |= 1 << (slot >> 6 & 63)
-}
-
-func (s *shifts) has(slot int) bool { return s.used[slot>>6]>>(slot&63)&1 != 0 }
-
-// below returns the nearest used slot under slot, looking no further than the
-// group of 4096 before its own, or -1.
-func (s *shifts) below(slot int) int {
-	w := slot >> 6
-	used := s.used[w] & (1<<(slot&63) - 1)
-	if used == 0 {
-		g := w >> 6
-		words := s.groups[g] & (1<<(w&63) - 1)
-		if words == 0 && g > 0 {
-			g--
-			words = s.groups[g]
-		}
-		if words == 0 {
-			return -1
-		}
-		w = g<<6 + bits.Len64(words) - 1
-		used = s.used[w]
-	}
-	return w<<6 + bits.Len64(used) - 1
-}
-
-// above is the mirror of below.
-func (s *shifts) above(slot int) int {
-	w := slot >> 6
-	used := s.used[w] &^ (2<<(slot&63) - 1)
-	if used == 0 {
-		g := w >> 6
-		words := s.groups[g] &^ (2<<(w&63) - 1)
-		if words == 0 && g+1 < len(s.groups) {
-			g++
-			words = s.groups[g]
-		}
-		if words == 0 {
-			return -1
-		}
-		w = g<<6 + bits.TrailingZeros64(words)
-		used = s.used[w]
-	}
-	return w<<6 + bits.TrailingZeros64(used)
 }

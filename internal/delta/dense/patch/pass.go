@@ -25,7 +25,7 @@ type pass struct {
 // and corrects it. References have a model of their own. Other differences
 // cluster, so the bytes after one are each asked about, and only a longer stretch
 // of equal bytes is skipped by its length.
-func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run, mv *moves) error {
+func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run, shift int32, mv *moves) error {
 	start, end := int(r.Old), int(r.Old+r.Len)
 	if m.diff.c.Decoding() {
 		copy(target[r.New:], source.Data[start:end])
@@ -53,7 +53,8 @@ func (m *Model) codeRun(ctx context.Context, target []byte, source Source, r Run
 		switch {
 		case at == stop:
 			ref := p.refs[0]
-			now := m.refs.code(ref, mv, ref.Get(p.old[at:]), ref.Get(p.now[at:]), r.New-r.Old, p.changes)
+			ref.Pos += uint32(source.Offset)
+			now := m.refs.code(ref, mv, ref.Get(p.old[at:]), ref.Get(p.now[at:]), shift, p.changes)
 			if m.diff.c.Decoding() {
 				ref.Put(p.now[at:], now)
 			}

@@ -41,6 +41,8 @@ type Source struct {
 	Data []byte
 	// Layout holds the references of Data. It may be empty, but not nil.
 	Layout *refs.Layout
+	// Offset is where Data starts in its program, if the patch is a window.
+	Offset int32
 	// Arena, which may be nil, provides the tables that grow with the source.
 	Arena *memory.Arena
 }
@@ -118,6 +120,12 @@ func SourceMemory(size, references int) int64 {
 	return int64(references)*refs.RefMemory + 7<<seenBits(references) + int64(size)/32 + 3<<17
 }
 
+// WindowMemory is what a window costs while it is coded, given the size of the
+// old program and the references of all its sources.
+func WindowMemory(size int64, references int) int64 {
+	return SourceMemory(int(size), max(references, 1))
+}
+
 // A Range is the bytes from Start up to End.
 type Range struct{ Start, End int }
 
@@ -126,6 +134,10 @@ type Alignment struct {
 	Runs []Run
 	// Regions give the classes of its new data.
 	Regions []refs.Region
+	// Window says that the target is the part of a large program from Offset on,
+	// and that all sources are parts of one old program. A decoder is told both.
+	Window bool
+	Offset int32
 }
 
 // checkEvery is how many bytes are coded between looks at the context.
@@ -162,15 +174,20 @@ func (m *Model) Code(ctx context.Context, target []byte, holes []Range, sources 
 		source := sources[r.Source]
 		pos, follows = r.End(), source.Data[r.Old+r.Len:]
 		if moves[r.Source] == nil && !r.Exact {
-			moves[r.Source] = newMoves(source.Arena, source.Layout, alignment.Runs, r.Source)
+			startMoves(moves, sources, alignment, r.Source)
 		}
 		for part := range rest.parts(int(r.New), pos) {
-			if err := m.codeRun(ctx, target, source, r.cut(part), moves[r.Source]); err != nil {
+			if err := m.codeRun(ctx, target, source, r.cut(part), alignment.shift(r, source), moves[r.Source]); err != nil {
 				return err
 			}
 		}
 	}
 	return literal(pos, len(target), follows)
+}
+
+// shift is how far a run has moved, counted in whole programs.
+func (a *Alignment) shift(r Run, source Source) int32 {
+	return a.Offset + r.New - source.Offset - r.Old
 }
 
 // cut returns the run for a part of r.

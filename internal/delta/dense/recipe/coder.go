@@ -3,6 +3,7 @@ package recipe
 import (
 	"math/bits"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
@@ -10,20 +11,21 @@ import (
 
 // A Coder encodes or decodes recipes, and checks every field as it goes.
 type Coder struct {
-	c     *rangecode.Coder
-	paths pathModel
-	name  string
-	bulk  int
-	err   error
+	c       *rangecode.Coder
+	version codec.Version
+	paths   pathModel
+	name    string
+	bulk    int
+	err     error
 
-	last                    Kind
-	kind                    [3][kinds][4]rangecode.Prob
-	excerpts                [kinds][2]rangecode.Number
-	origin                  [kinds][2][4]rangecode.Prob
-	family                  [2][8][8]rangecode.Prob
-	parsed, source, scanned rangecode.Prob
-	number                  [numbers]rangecode.Number
-	near                    [nears]cm.Signed
+	last                              Kind
+	kind                              [3][kinds][4]rangecode.Prob
+	excerpts                          [kinds][2]rangecode.Number
+	origin                            [kinds][2][4]rangecode.Prob
+	family                            [2][8][8]rangecode.Prob
+	parsed, source, scanned, windowed rangecode.Prob
+	number                            [numbers]rangecode.Number
+	near                              [nears]cm.Signed
 }
 
 // The contexts of plain numbers.
@@ -51,8 +53,8 @@ const (
 )
 
 // NewCoder returns a Coder over c. Paths are spelled with text.
-func NewCoder(c *rangecode.Coder, text *cm.Text) *Coder {
-	return &Coder{c: c, paths: pathModel{text: text}}
+func NewCoder(c *rangecode.Coder, version codec.Version, text *cm.Text) *Coder {
+	return &Coder{c: c, version: version, paths: pathModel{text: text}}
 }
 
 // Code codes the recipe of an entry's body. A decoder gives a node that has
@@ -160,6 +162,9 @@ func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
 	if count > 0 {
 		n.Runs = int(m.upTo(numberRuns+min(bits.Len64(uint64(n.Size))/4, 5), int64(n.Runs), n.Size))
 	}
+	if m.version > 1 && count > 0 && n.Size >= LeastWindow && m.c.Bit(&m.windowed, n.Window != nil) {
+		m.window(n)
+	}
 	holes := m.upTo(numberHoles, int64(len(n.Holes)), n.Size)
 	for i, end := 0, int64(0); i < int(holes) && m.err == nil; i++ {
 		if m.c.Decoding() {
@@ -170,6 +175,21 @@ func (m *Coder) node(n *Node, stream *Node, scope []int64, depth int) {
 		h.Node.Size = 1 + m.upTo(numberHole, h.Node.Size-1, n.Size-h.Offset-1)
 		m.node(h.Node, nil, scope, depth+1)
 		end = h.Offset + h.Node.Size
+	}
+}
+
+func (m *Coder) window(n *Node) {
+	if m.c.Decoding() {
+		n.Window = &Window{}
+	}
+	const sizeBits = 30
+	w := n.Window
+	w.Offset, w.OldSize = int64(m.c.Raw(sizeBits, uint64(w.Offset))), int64(m.c.Raw(sizeBits, uint64(w.OldSize)))
+	w.Sum = uint32(m.c.Raw(32, uint64(w.Sum)))
+	for _, x := range n.Excerpts {
+		if x.Origin != Old || x.Path != n.Excerpts[0].Path || x.Family != lz.None || x.Offset+x.Len > w.OldSize {
+			m.fail("a window that draws on more than one program")
+		}
 	}
 }
 

@@ -2,6 +2,7 @@ package recipe
 
 import (
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
+	"github.com/sheaf/sheaf/internal/delta/dense/refs"
 	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
@@ -32,6 +33,7 @@ func (n *Node) Memory() int64 {
 // is there and while the excerpts still are.
 func (n *Node) memory(after int64) int64 {
 	var held, peak, work int64
+	var references int
 	for i := range n.Excerpts {
 		v := &n.Excerpts[i]
 		var loaded int64
@@ -48,8 +50,11 @@ func (n *Node) memory(after int64) int64 {
 			after += filtered(v.Family, v.Size())
 		}
 		if v.Source {
-			work += patch.SourceMemory(int(v.Size()), v.Refs)
+			work, references = work+patch.SourceMemory(int(v.Size()), v.Refs), references+v.Refs
 		}
+	}
+	if n.Window != nil {
+		work = patch.WindowMemory(n.Window.OldSize, references)
 	}
 	for _, h := range n.Holes {
 		work = max(work, h.Node.memory(0))
@@ -74,6 +79,9 @@ func (n *Node) Work() int64 {
 	work := n.Bulk()
 	n.Walk(func(n *Node) {
 		work += n.Size
+		if n.Window != nil {
+			work += refs.OutlineSize + n.Window.OldSize/64 // the latter for its table of shifts
+		}
 		for i := range n.Excerpts {
 			v := &n.Excerpts[i]
 			if work += int64(v.Plain); v.Origin != Outer || v.Family != lz.None {

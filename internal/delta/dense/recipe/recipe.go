@@ -92,11 +92,24 @@ type Node struct {
 	Holes     []Hole
 	Runs      int
 	Alignment patch.Alignment // only the encoder has it
+	Window    *Window         // from version 2 on
 
 	Family lz.Family
 	Tokens int // at least their number
 	Plain  *Node
 }
+
+// A Window says that a patch rebuilds a part of a program that is too large to
+// hold, and that all its excerpts are parts of one old file. Their references are
+// then found with that file's section table.
+type Window struct {
+	Offset  int64 // of the patch in the new program
+	OldSize int64
+	Sum     uint32 // of the old file's outline
+}
+
+// LeastWindow is the size of the smallest patch that may be a window.
+const LeastWindow = 1 << 18
 
 // A Hole is a part of a patch that another node fills.
 type Hole struct {

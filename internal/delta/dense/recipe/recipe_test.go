@@ -36,7 +36,7 @@ func module(i int) (*Node, string) {
 func TestRenamedSourcesCostLittle(t *testing.T) {
 	const modules = 200
 	c := rangecode.NewEncoder()
-	m := NewCoder(c, cm.NewText(16))
+	m := NewCoder(c, 2, cm.NewText(16))
 	for i := range modules {
 		testkit.Check(t, m.Code(module(i)))
 	}
@@ -44,7 +44,7 @@ func TestRenamedSourcesCostLittle(t *testing.T) {
 	if len(data) > 10*modules {
 		t.Errorf("%d recipes take %d bytes", modules, len(data))
 	}
-	m = NewCoder(rangecode.NewDecoder(data), cm.NewText(16))
+	m = NewCoder(rangecode.NewDecoder(data), 2, cm.NewText(16))
 	for i := range modules {
 		want, name := module(i)
 		got := &Node{Size: want.Size}
@@ -68,7 +68,7 @@ func TestImpossibleRecipes(t *testing.T) {
 	} {
 		n, path := module(1)
 		change(n)
-		if err := NewCoder(rangecode.NewEncoder(), cm.NewText(16)).Code(n, path); !errors.Is(err, ErrDamaged) {
+		if err := NewCoder(rangecode.NewEncoder(), 2, cm.NewText(16)).Code(n, path); !errors.Is(err, ErrDamaged) {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}

@@ -22,6 +22,7 @@ type section struct {
 	addr, size uint64
 	offset     int    // past the end of the file if data is empty
 	data       []byte // empty if the section takes no room
+	stored     bool   // it lies within the file
 	link, info uint32
 	// The base that last led here, which spares most lookups.
 	lastFrom int
@@ -31,31 +32,54 @@ type section struct {
 // readSections reads the section headers, and reports whether there are any.
 // debug/elf would do, but the format may not depend on what it accepts.
 func (s *scanner) readSections() bool {
-	d := s.data
-	if len(d) < headerSize || string(d[:6]) != "\x7fELF\x02\x01" {
+	count, namesAt, ok := s.readHeader(s.data, len(s.data))
+	if !ok {
 		return false
 	}
-	s.object, s.machine = elf.Type(half(d, 16)) == elf.ET_REL, half(d, 18)
-	table, count, namesAt := quad(d, 40), int(half(d, 60)), int(half(d, 62))
-	if namesAt >= count || table > uint64(len(d)) || int(table)+count*headerSize > len(d) {
-		return false
-	}
-	s.table, s.sections = int(table), make([]section, count)
-	extent := len(d)
+	table := s.data[s.table:][:count*headerSize]
+	s.readTable(table, len(s.data))
 	for i := range s.sections {
-		h := d[s.table+i*headerSize:]
+		if sec := &s.sections[i]; sec.stored {
+			sec.data = s.data[sec.offset:][:sec.size]
+		}
+	}
+	s.nameSections(table, s.sections[namesAt].data)
+	return true
+}
+
+// readHeader reads the start of a file of that size. It returns the number of
+// sections, and the index of the one that holds their names.
+func (s *scanner) readHeader(h []byte, size int) (count, namesAt int, ok bool) {
+	if len(h) < headerSize || string(h[:6]) != "\x7fELF\x02\x01" {
+		return 0, 0, false
+	}
+	s.object, s.machine = elf.Type(half(h, 16)) == elf.ET_REL, half(h, 18)
+	table, count, namesAt := quad(h, 40), int(half(h, 60)), int(half(h, 62))
+	if namesAt >= count || table > uint64(size) || int(table)+count*headerSize > size {
+		return 0, 0, false
+	}
+	s.table = int(table)
+	return count, namesAt, true
+}
+
+// readTable places the sections of a file of that size.
+func (s *scanner) readTable(table []byte, size int) {
+	s.sections = make([]section, len(table)/headerSize)
+	extent := size
+	for i := range s.sections {
+		h := table[i*headerSize:]
 		sec := &s.sections[i]
 		*sec = section{
 			index: i, typ: elf.SectionType(word(h, 4)), flags: elf.SectionFlag(word(h, 8)),
 			addr: quad(h, 16), size: quad(h, 32), link: word(h, 40), info: word(h, 44),
 		}
 		switch offset := quad(h, 24); {
-		case sec.typ == elf.SHT_NOBITS && sec.size <= uint64(len(d)+maxUnstored-extent):
+		case sec.typ == elf.SHT_NOBITS && sec.size <= uint64(size+maxUnstored-extent):
 			// Keep the low bits of the address, as a stored section would.
 			sec.offset = extent + int((sec.addr-uint64(extent))%pageSize)
-			extent = min(sec.offset+int(sec.size), len(d)+maxUnstored)
-		case sec.typ != elf.SHT_NOBITS && offset <= uint64(len(d)) && sec.size <= uint64(len(d))-offset:
-			sec.offset, sec.data = int(offset), d[offset:offset+sec.size]
+			extent = min(sec.offset+int(sec.size), size+maxUnstored)
+		case sec.typ != elf.SHT_NOBITS && offset <= uint64(size) && sec.size <= uint64(size)-offset:
+			sec.offset, sec.stored = int(offset), true
 		default:
 			sec.size = 0
 		}
@@ -65,11 +89,12 @@ func (s *scanner) readSections() bool {
 	}
 	s.Extent = uint32(extent + 2*pageSize)
 	slices.SortStableFunc(s.mapped, func(a, b *section) int { return cmp.Compare(a.addr, b.addr) })
-	names := s.sections[namesAt].data
+}
+
+func (s *scanner) nameSections(table, names []byte) {
 	for i := range s.sections {
-		s.sections[i].name = string(cString(names, word(d, s.table+i*headerSize)))
+		s.sections[i].name = string(cString(names, word(table, i*headerSize)))
 	}
-	return true
 }
 
 const (
@@ -103,10 +128,14 @@ func (s *scanner) locate(addr uint64) (*section, uint32) {
 	if len(s.mapped) == 0 || addr < s.mapped[0].addr {
 		return nil, 0
 	}
-	sec := s.mapped[len(s.mapped)-1]
-	if addr < sec.addr {
-		sec = s.mapped[sort.Search(len(s.mapped), func(i int) bool { return s.mapped[i].addr > addr })-1]
+	// It is the last section that starts at or before addr, and usually the same as last time.
+	if at := s.located; addr < s.mapped[at].addr || at+1 < len(s.mapped) && addr >= s.mapped[at+1].addr {
+		if last := s.mapped[len(s.mapped)-1]; addr >= last.addr && addr-last.addr >= last.size {
+			return nil, 0
+		}
+		s.located = sort.Search(len(s.mapped), func(i int) bool { return s.mapped[i].addr > addr }) - 1
 	}
+	sec := s.mapped[s.located]
 	if addr-sec.addr >= sec.size {
 		return nil, 0
 	}

@@ -18,7 +18,9 @@ func (l *Layout) Mask(data []byte) []byte {
 		w, stable := r.Get(data[r.Pos:]), uint32(0)
 		switch r.Kind {
 		case Name:
-			stable = crc32.ChecksumIEEE(cString(data, r.Key))
+			if !l.partial {
+				stable = crc32.ChecksumIEEE(cString(data, r.Key))
+			}
 		case Step, Place, Addend, Relative, Pointer, Offset:
 			// In a sorted table, the distance from the last target is stable.
 			key := r.Key

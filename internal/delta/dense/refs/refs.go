@@ -117,6 +117,8 @@ type Layout struct {
 	// Extent exceeds every key that is an offset. Sections that take no room
 	// in the file have offsets past its end.
 	Extent uint32
+
+	partial bool // it is of a part of a program, so keys lead outside the data
 }
 
 // ScanAll is [Scan] for an encoder, which does not know how many there are.
@@ -141,16 +143,20 @@ func Scan(arena *memory.Arena, data []byte, expect, limit int) *Layout {
 			order = append(order, &s.sections[i])
 		}
 	}
-	slices.SortStableFunc(order, func(a, b *section) int { return a.offset - b.offset })
-	end := 0
-	for _, sec := range order {
+	s.scanTail(s.scanSections(order))
+	return &s.Layout
+}
+
+// scanSections scans those that do not overlap an earlier one, and returns where the last ends.
+func (s *scanner) scanSections(sections []*section) (end int) {
+	slices.SortStableFunc(sections, func(a, b *section) int { return a.offset - b.offset })
+	for _, sec := range sections {
 		if sec.offset >= end {
 			end = sec.offset + len(sec.data)
 			s.Regions = append(s.Regions, Region{sec.offset, end, s.scanSection(sec)})
 		}
 	}
-	s.scanTail(end)
-	return &s.Layout
+	return end
 }
 
 type scanner struct {
@@ -161,6 +167,7 @@ type scanner struct {
 	object   bool // relocatable, so without addresses
 	sections []section
 	mapped   []*section // by address
+	located  int        // the index in mapped of the last address that was looked up
 	table    int        // where the section headers are
 	bases    map[[2]int]uint16
 	end      int // of the last reference
