@@ -71,13 +71,10 @@ func (b *Builder) Match(length, dist, alt int) error {
 	if err := b.Room(length); err != nil {
 		return err
 	}
-	if !b.opts.PlainOnly {
-		if len(b.Tokens) == cap(b.Tokens) {
-			if err := b.growTokens(); err != nil {
-				return err
-			}
-		}
-		b.Tokens = append(b.Tokens, NewToken(pos, length, dist, alt))
+	if t := NewToken(pos, length, dist, alt); len(b.Tokens) < cap(b.Tokens) {
+		b.Tokens = append(b.Tokens, t)
+	} else if err := b.Note(t); err != nil {
+		return err
 	}
 	b.Plain = b.Plain[:pos+length]
 	p, from := b.Plain, pos-dist
@@ -88,6 +85,20 @@ func (b *Builder) Match(length, dist, alt int) error {
 	for pos < len(p) {
 		pos += copy(p[pos:], p[from:pos])
 	}
+	return nil
+}
+
+// Note appends a match whose bytes the caller sees to.
+func (b *Builder) Note(t Token) error {
+	if b.opts.PlainOnly {
+		return nil
+	}
+	if len(b.Tokens) == cap(b.Tokens) {
+		if err := b.growTokens(); err != nil {
+			return err
+		}
+	}
+	b.Tokens = append(b.Tokens, t)
 	return nil
 }
 

@@ -8,8 +8,9 @@ import (
 )
 
 // input holds one chunk. A 16-bit index cannot leave it, so the range decoder
-// checks how much it read only at the end of the chunk.
-type input [maxChunkPacked]byte
+// checks how much it read only at the end of the chunk. The assembly checks between
+// symbols instead, and there is room for the longest one after the chunk.
+type input [maxChunkPacked + chunkMargin]byte
 
 // rangeDecoder is passed by value so that it stays in registers.
 type rangeDecoder struct{ width, code, pos uint32 }
@@ -140,6 +141,18 @@ func (m *model) decodeChunk(b *lz.Builder, in *input, packed []byte, size int) e
 		return lz.Invalid("bad start of LZMA chunk")
 	}
 	end := len(b.Plain) + size
+	r, err := m.decodeSymbols(r, in, len(packed), b, end)
+	if err != nil {
+		return err
+	}
+	if r = r.fill(in); len(b.Plain) != end || r.code != 0 || int(r.pos) != len(packed) {
+		return lz.Invalid("bad end of LZMA chunk")
+	}
+	return nil
+}
+
+// decodeSymbolsPortable decodes literals and matches until b has at least end plain bytes.
+func (m *model) decodeSymbolsPortable(r rangeDecoder, in *input, b *lz.Builder, end int) (rangeDecoder, error) {
 	for len(b.Plain) < end {
 		pos := uint32(len(b.Plain) - b.Floor)
 		posState := pos & m.posMask
@@ -158,14 +171,11 @@ func (m *model) decodeChunk(b *lz.Builder, in *input, packed []byte, size int) e
 			r, dist = r.distance(in, m, length)
 		}
 		if err := b.Match(length, int(dist), lz.AltFor(slot, lz.FirstSlot(dist, m.repeats[:]))); err != nil {
-			return err
+			return r, err
 		}
 		m.advance(slot, length, dist)
 	}
-	if r = r.fill(in); len(b.Plain) != end || r.code != 0 || int(r.pos) != len(packed) {
-		return lz.Invalid("bad end of LZMA chunk")
-	}
-	return nil
+	return r, nil
 }
 
 func (m *model) decodeLiteral(r rangeDecoder, in *input, b *lz.Builder, pos uint32) rangeDecoder {
