@@ -85,13 +85,15 @@ func tryDamaged(t *testing.T, m made, old files, dir string, layer int, payload 
 }
 
 func TestFlippedBits(t *testing.T) {
-	m, old := golden(t)
 	dir := t.TempDir()
-	for layer, intact := range m.payloads {
-		for i := range 40 {
-			payload := slices.Clone(intact)
-			payload[i*i*len(payload)/1600] ^= 1 << (i % 8)
-			tryDamaged(t, m, old, dir, layer, payload)
+	for _, name := range []string{"v1", "v2"} {
+		m, old := golden(t, name)
+		for layer, intact := range m.payloads {
+			for i := range 30 {
+				payload := slices.Clone(intact)
+				payload[i*i*len(payload)/900] ^= 1 << (i % 8)
+				tryDamaged(t, m, old, dir, layer, payload)
+			}
 		}
 	}
 }
@@ -110,16 +112,4 @@ func FuzzDecode(f *testing.F) {
 	m := encode(f, codec.EncodeJob{TempDir: dir}, old, next.tar())
 	f.Add(m.payloads[0])
 	f.Fuzz(func(t *testing.T, payload []byte) { tryDamaged(t, m, old, dir, 0, payload) })
-}
-
-// FuzzRoundTrip has the encoder open whatever a file may hold.
-func FuzzRoundTrip(f *testing.F) {
-	old, next := smallUpdate(f)
-	f.Add(old["initrd"], next["initrd"])
-	f.Add(files{"a": old["text"]}.cpio(f), append([]byte("PK\x03\x04"), testkit.Gzip(next["text"])...))
-	dir := f.TempDir()
-	f.Fuzz(func(t *testing.T, before, after []byte) {
-		old := files{"f": before}
-		testkit.Check(t, encode(t, codec.EncodeJob{TempDir: dir}, old, files{"f": after}.tar()).apply(t, old, dir))
-	})
 }

@@ -1,7 +1,7 @@
 // Package dense owns sheaf's own delta format, which sees inside compressed
 // files: it sends the difference of their plain bytes and the compressor's
 // decisions, so that the exact bytes come back without running a compressor.
-// docs/formats/dense.md is the specification.
+// docs/dense.md is a guide to this code, and docs/formats/dense.md the specification.
 //
 // This package holds the payload's table of frames and schedules them. Below it:
 //
@@ -42,8 +42,9 @@ const (
 	// MaxApplyMemory is the most that a payload may state.
 	MaxApplyMemory = 4 << 30
 
-	// usualApplyMemory is as far as frames are decoded side by side.
-	usualApplyMemory = 380e6
+	// usualApplyMemory is as far as frames are decoded side by side. It leaves
+	// room for a frame of modules beside that of a kernel, so that two cores are busy.
+	usualApplyMemory = 410e6
 	// programMemory is set aside for code, the old image's tree and the store's
 	// buffers.
 	programMemory = 40e6

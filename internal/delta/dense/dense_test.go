@@ -204,6 +204,7 @@ func TestAnyPairRoundTrips(t *testing.T) {
 		old := files{"a": content(r, 3), "b.gz": content(r, 3)}
 		first := files{"a": content(r, 3), "b": content(r, 3)}.tar()
 		second := append(files{"c": content(r, 2)}.tar(), rapid.SliceOfN(rapid.Byte(), 0, 9).Draw(r, "trailer")...)
-		testkit.Check(r, encode(r, codec.EncodeJob{TempDir: dir}, old, first, second).apply(r, old, dir))
+		version := codec.Version(rapid.IntRange(1, int(LatestVersion)).Draw(r, "version"))
+		testkit.Check(r, encodeAs(r, version, codec.EncodeJob{TempDir: dir}, old, first, second).apply(r, old, dir))
 	})
 }

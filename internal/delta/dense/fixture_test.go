@@ -62,8 +62,13 @@ type made struct {
 
 func (m made) size() int { return len(slices.Concat(m.payloads...)) }
 
-// encode fills in the old files and the layers of job, and runs it.
 func encode(t testkit.Fataler, job codec.EncodeJob, old files, layers ...[]byte) made {
+	t.Helper()
+	return encodeAs(t, LatestVersion, job, old, layers...)
+}
+
+// encodeAs fills in the old files and the layers of job, and runs it.
+func encodeAs(t testkit.Fataler, version codec.Version, job codec.EncodeJob, old files, layers ...[]byte) made {
 	t.Helper()
 	if job.Jobs = max(job.Jobs, 1); job.Files == nil {
 		job.Files = old
@@ -79,7 +84,7 @@ func encode(t testkit.Fataler, job codec.EncodeJob, old files, layers ...[]byte)
 		m.diffIDs = append(m.diffIDs, digest.FromBytes(layer))
 		job.Layers = append(job.Layers, codec.Layer{DiffID: m.diffIDs[i], Tar: section(layer), Members: membersOf(t, layer), Out: &outs[i]})
 	}
-	_, err := Codec{}.Encode(context.Background(), job)
+	_, err := Codec{Version: version}.Encode(context.Background(), job)
 	testkit.Check(t, err)
 	for i := range outs {
 		m.payloads = append(m.payloads, outs[i].Bytes())

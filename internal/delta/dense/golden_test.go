@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,27 +16,34 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/testkit"
+	"github.com/sheaf/sheaf/internal/testkit/bootctest"
 )
 
 // The golden delta of a released version is never written again: its passing is
 // what shows that old deltas still apply.
 var writeGolden = flag.Bool("write-golden", false, "write the golden delta of a format version that has none")
 
-// golden loads the old files and the payloads, which are named POSITION-DIFFID.payload.
-func golden(t testkit.Fataler) (made, files) {
+func gunzip(t testkit.Fataler, packed []byte) []byte {
 	t.Helper()
-	packed, err := os.ReadFile("testdata/v1/old.tar.gz")
-	testkit.Check(t, err)
 	r, err := gzip.NewReader(bytes.NewReader(packed))
 	testkit.Check(t, err)
-	layer, err := io.ReadAll(r)
+	plain, err := io.ReadAll(r)
 	testkit.Check(t, err)
-	old := files{}
+	return plain
+}
+
+// golden loads the old files and the payloads, which are named POSITION-DIFFID.payload.
+func golden(t testkit.Fataler, name string) (made, files) {
+	t.Helper()
+	packed, err := os.ReadFile(filepath.Join("testdata", name, "old.tar.gz"))
+	testkit.Check(t, err)
+	layer, old := gunzip(t, packed), files{}
 	for _, m := range membersOf(t, layer) {
 		old[m.Names[0]] = layer[m.Offset:][:m.Size]
 	}
-	paths, err := filepath.Glob("testdata/v1/*.payload")
+	paths, err := filepath.Glob(filepath.Join("testdata", name, "*.payload"))
 	testkit.Check(t, err)
 	var m made
 	for _, path := range paths {
@@ -47,15 +55,17 @@ func golden(t testkit.Fataler) (made, files) {
 	return m, old
 }
 
-func TestVersion1StillApplies(t *testing.T) {
+func TestReleasedVersionsStillApply(t *testing.T) {
 	if *writeGolden {
 		makeGolden(t, fmt.Sprintf("testdata/v%d", LatestVersion))
 	}
-	m, old := golden(t)
-	if len(m.payloads) != 2 {
-		t.Fatalf("found %d payloads", len(m.payloads))
+	for name, payloads := range map[string]int{"v1": 2, "v2": 2, "v2-large": 2, "v2-ostree": 3} {
+		m, old := golden(t, name)
+		if len(m.payloads) != payloads {
+			t.Fatalf("found %d payloads in %s", len(m.payloads), name)
+		}
+		testkit.Check(t, m.apply(t, old, t.TempDir()))
 	}
-	testkit.Check(t, m.apply(t, old, t.TempDir()))
 }
 
 // release returns files that between them use every part of the format.
@@ -98,15 +108,33 @@ func release(t *testing.T, version string, patched bool) (system, boot files) {
 }
 
 func makeGolden(t *testing.T, dir string) {
-	testkit.Check(t, os.Mkdir(dir, 0o755))
+	write := func(dir string, old files, m made) {
+		testkit.Check(t, os.Mkdir(dir, 0o755))
+		testkit.Check(t, os.WriteFile(filepath.Join(dir, "old.tar.gz"), testkit.Gzip(old.tar()), 0o644))
+		for i, payload := range m.payloads {
+			testkit.Check(t, os.WriteFile(filepath.Join(dir, fmt.Sprintf("%d-%s.payload", i, m.diffIDs[i].Encoded())), payload, 0o644))
+		}
+	}
 	old, boot := release(t, "6.1.0", false)
-	for name, data := range boot {
-		old[name] = data
-	}
-	testkit.Check(t, os.WriteFile(filepath.Join(dir, "old.tar.gz"), testkit.Gzip(old.tar()), 0o644))
+	maps.Copy(old, boot)
 	system, boot := release(t, "6.1.1", true)
-	m := roundTrip(t, old, system, boot)
-	for i, payload := range m.payloads {
-		testkit.Check(t, os.WriteFile(filepath.Join(dir, fmt.Sprintf("%d-%s.payload", i, m.diffIDs[i].Encoded())), payload, 0o644))
+	write(dir, old, roundTrip(t, old, system, boot))
+
+	// Windows, and enough bytes for the models to leave their first learning rates.
+	old = files{"x86": largeProgram(elf.EM_X86_64, 300, false), "arm": largeProgram(elf.EM_AARCH64, 300, false), "a.xz": through(t, "xz")(testkit.Prose(1, 60_000))}
+	programs := files{"x86": largeProgram(elf.EM_X86_64, 300, true), "arm": largeProgram(elf.EM_AARCH64, 300, true)}
+	text := files{"a.xz": through(t, "xz")(edited(testkit.Prose(1, 60_000))), "b.zst": through(t, "zstd -19")(testkit.Prose(2, 60_000))}
+	write(dir+"-large", old, encode(t, codec.EncodeJob{MaxApplyMemory: MinApplyMemory, TempDir: t.TempDir()}, old, programs.tar(), text.tar()))
+
+	// An imitation of ostree's layers, which are sent in their stripped form.
+	built := bootctest.Sample(1, 12).Chunked()
+	var layers [][]byte
+	for _, layer := range built.Manifest.Layers[:3] {
+		layers = append(layers, gunzip(t, built.Blobs[layer.Digest]))
 	}
+	m := encode(t, codec.EncodeJob{TempDir: t.TempDir()}, nil, layers...)
+	if head, err := readTable(section(m.payloads[0])); err != nil || head.form != formStripped {
+		t.Fatalf("the first layer is not stripped: %v", err)
+	}
+	write(dir+"-ostree", nil, m)
 }

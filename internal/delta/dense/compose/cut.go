@@ -101,7 +101,7 @@ func (c *Composer) weigh(next piece) (weight, changed int64) {
 	return weight + next.framing/4, changed
 }
 
-// largestWhole is the size above which a file is split without further ado.
+// largestWhole is the size of the largest file that is tried in one piece.
 func (c *Composer) largestWhole() int64 { return min(c.memory/4, 160<<20) }
 
 // repeated reports whether u can be copied from a file that the receiver has.
@@ -117,7 +117,7 @@ func (c *Composer) firstSame(u *catalog.Unit) []*catalog.Unit {
 	return same[:min(len(same), 64)]
 }
 
-// fitting returns u as pieces that have a chance to fit in memory.
+// fitting returns u whole, or split if it could never fit in memory.
 func (c *Composer) fitting(u *catalog.Unit) []piece {
 	if u.Size <= c.largestWhole() || c.repeated(u) {
 		return []piece{whole(u)}

@@ -14,7 +14,8 @@ const (
 	mostSources = 3
 	// leastHole is the smallest member that gets a recipe of its own.
 	leastHole = 256
-	// worthWaiting is the least that a source must promise for one frame to wait for another.
+	// A source in another frame makes this one wait for it. worthWaiting is how many
+	// bytes they must share for that.
 	worthWaiting = 32 << 10
 	// leastUse is the fewest bytes for which a source is named.
 	leastUse = 32
@@ -45,8 +46,9 @@ func (w *worker) sourcesFor(u *catalog.Unit, s scope, room int64) []*catalog.Uni
 	return units
 }
 
-// draw gives n excerpts of units as its sources, and returns the scope within n.
-func (w *worker) draw(n *recipe.Node, u *catalog.Unit, units []*catalog.Unit, sources []patch.Source, atHand []*catalog.Unit) {
+// setSources makes units the sources of the patch n, which rebuilds u. It gives
+// n the excerpts that load them, starting from the units already at hand.
+func (w *worker) setSources(n *recipe.Node, u *catalog.Unit, units []*catalog.Unit, sources []patch.Source, atHand []*catalog.Unit) {
 	n.Excerpts = nil
 	for i, source := range units {
 		r, _ := w.reach(source, atHand)
@@ -96,11 +98,12 @@ func (w *worker) patch(ctx context.Context, u *catalog.Unit, data []byte, outer 
 		units, sources = dropUnused(&n.Alignment, units, sources)
 	}
 	n.Runs = len(n.Alignment.Runs)
-	w.draw(n, u, units, sources, outer.units)
+	w.setSources(n, u, units, sources, outer.units)
 	return n, nil
 }
 
-// hole returns the recipe of a member, or nil if the patch around it will do.
+// hole returns the recipe of m, a member of an archive. It returns nil if m is
+// better left to the archive's own patch, whose sources are around.
 func (w *worker) hole(ctx context.Context, m *catalog.Unit, data []byte, around []*catalog.Unit, s scope, room int64, depth int) (*recipe.Node, error) {
 	if m.Size < leastHole && m.Plain == nil || depth > recipe.MaxDepth {
 		return nil, nil

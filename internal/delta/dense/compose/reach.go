@@ -10,19 +10,23 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 )
 
-// A scope is the excerpts at hand, and the units that they show.
+// A scope is the excerpts that the enclosing nodes have loaded, which are said to
+// be at hand. units[i] is the unit whose bytes loaded[i] holds.
 type scope struct {
 	units  []*catalog.Unit
 	loaded []frame.Loaded
 }
 
-// A chain is the excerpts that bring a unit to hand, the last of which shows it.
+// A chain is the excerpts that load a unit, each cut or unpacked from the one
+// before. A module in an old initrd takes two: the unpacked initrd, then the
+// range of that.
 type chain struct {
 	excerpts []recipe.Excerpt
 	units    []*catalog.Unit
 }
 
-// reach returns the chain to u for a node that has the given units at hand.
+// reach returns the shortest chain that loads u, given the units at hand. It
+// reports false if u lies in the new image across two frames.
 func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (chain, bool) {
 	var r chain
 	v, packed := recipe.Excerpt{Origin: recipe.Outer}, u
@@ -103,10 +107,11 @@ func named(f *catalog.File, name string, part func(string) string) bool {
 	return len(f.Names) > 0 && part(f.Names[0]) == part(name)
 }
 
-// mostWork is what reaching one source of u may cost.
+// mostWork is how many bytes may be read and unpacked to load one source of u.
 func mostWork(u *catalog.Unit) int64 { return 16*u.Size + 32<<10 }
 
-// keepParse asks for the parse of a source, shown by v, if it can predict that of u.
+// keepParse makes the excerpt v, which unpacks source, keep its parse too. That
+// helps only if u is packed in the same format.
 func (w *worker) keepParse(u, source *catalog.Unit, v *recipe.Excerpt) {
 	if u.IsPlain() && v.Family == u.Parent.Family {
 		v.Tokens = recipe.Round(source.Parent.Tokens)

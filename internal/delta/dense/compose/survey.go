@@ -12,7 +12,8 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/match"
 )
 
-// A survey knows the old version of a unit that is patched a window at a time.
+// A survey is an index of the old version of a unit that is too large to hold, and
+// so is patched a window at a time. It says which parts each window resembles.
 type survey struct {
 	of     *catalog.Unit
 	path   string

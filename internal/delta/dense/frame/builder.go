@@ -45,8 +45,9 @@ func (b *builder) scoped(work func() error) error {
 	return work()
 }
 
-// build codes n as out. It returns how out aligns with old streams, which keeps
-// those, and none of its other excerpts, in memory.
+// build carries out n, whose bytes an encoder has in out and a decoder gets there.
+// If n is the plain bytes of a stream, the result says where they resemble old
+// streams, whose parses will guide the new one. Only those streams stay in memory.
 func (b *builder) build(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) ([]predict.Span, error) {
 	if n.Kind == recipe.Stream {
 		return nil, b.stream(ctx, n, out, scope)

@@ -71,7 +71,7 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 	}
 	b, x := newBuilder(in, p, coders), decodingIndex(p, sections[Headers], sections[Recipes])
 	b.parses = sections[Parses]
-	buf := make([]byte, copyBuffer)
+	buf := make([]byte, min(p.Size, copyBuffer))
 	for x.done < p.Size && ctx.Err() == nil {
 		var e Entry
 		framing, err := x.entry(&e)

@@ -22,7 +22,8 @@ type index struct {
 	recipes *recipe.Coder
 	done    int64
 	framing []byte
-	// bulk measures the time taken so far, which may not pass maxBulk.
+	// bulk adds up the framing and the recipes so far, as a measure of the time that
+	// decoding them took. A decoder gives up once it passes maxBulk.
 	bulk, maxBulk int64
 
 	blocks, rest, size rangecode.Number
@@ -33,7 +34,7 @@ type index struct {
 func newIndex(p Params, headers, recipes *rangecode.Coder) *index {
 	text := cm.NewText(p.textScale())
 	return &index{
-		Params: p, c: recipes, maxBulk: math.MaxInt64, framing: make([]byte, MaxFraming),
+		Params: p, c: recipes, maxBulk: math.MaxInt64, framing: make([]byte, min(p.Size, MaxFraming)),
 		headers: tarhead.NewCoder(headers, text), recipes: recipe.NewCoder(recipes, p.Version, text),
 	}
 }
@@ -96,7 +97,8 @@ func (x *index) body(e *Entry, size int64) error {
 // WorthNoting is the least cost of a body that is recorded for [Explain].
 const WorthNoting = 256
 
-// account codes what a body cost, to five significant bits, if that is worth its own cost.
+// account codes how many bytes of the payload a body took, for inspect to show.
+// Five significant bits are kept, and a body that took few is left out.
 func (x *index) account(body *recipe.Node, a *Account) {
 	if body == nil || body.Kind == recipe.Copy {
 		return

@@ -42,8 +42,9 @@ func AlignScanned(ctx context.Context, target []byte, layout *refs.Layout, sourc
 	return alignment, err
 }
 
-// Settle marks the runs that are exact outside the holes. It drops those that
-// lie within holes, unless they are to guide a parse.
+// Settle sets Exact in the runs whose bytes, outside the holes, equal their
+// source's. Runs that lie wholly in holes rebuild nothing and are dropped, unless
+// guide is set: then they still tell the parse's coder where the old parse applies.
 func (p *Alignment) Settle(target []byte, holes []Range, sources []Source, guide bool) {
 	rest, kept := outside{holes}, p.Runs[:0]
 	for _, r := range p.Runs {

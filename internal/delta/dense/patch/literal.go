@@ -3,6 +3,7 @@ package patch
 import (
 	"context"
 	"math/bits"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/cm"
@@ -13,10 +14,11 @@ import (
 // Once a repeat has held for this long, one flag says that it goes on.
 const longRepeat = 32
 
-// literalModel codes new data, in parts of one class each.
+// literalModel codes new data: the bytes that no run covers. It does so in parts,
+// each of one class, such as text or x86 code, whose contexts suit that class.
 type literalModel struct {
 	control, c *rangecode.Coder
-	regions    []refs.Region // the encoder's, from the current one on
+	regions    []refs.Region // where the encoder found which class; those already passed are dropped
 	class      refs.Class
 	classes    [refs.Classes][refs.Classes]rangecode.Prob
 	whole      rangecode.Prob
@@ -27,7 +29,7 @@ type literalModel struct {
 	repeats *cm.Repeats
 	goesOn  [refs.Classes][18][256]rangecode.Prob
 	word    [2]uint32 // hashes of this word of text and the last
-	agreed  uint8     // whether the last bytes were those that the source goes on with
+	agreed  uint8     // a bit for each recent byte that equalled the one in follows
 	buffer  []byte
 }
 
@@ -39,10 +41,10 @@ func (m *literalModel) init(control, c *rangecode.Coder, version codec.Version, 
 	} else {
 		m.repeats = cm.NewLateRepeats(scale - 1)
 	}
-	m.buffer = make([]byte, checkEvery)
 }
 
-// code codes target[from:to]. follows is how the last run's source goes on.
+// code codes target[from:to]. follows is the old bytes after the last run, which
+// new data often still resembles.
 func (m *literalModel) code(ctx context.Context, target []byte, from, to int, follows []byte) error {
 	c := m.control
 	for from < to {
@@ -82,6 +84,7 @@ func (m *literalModel) regionAt(from, to int) refs.Region {
 }
 
 func (m *literalModel) codePart(target []byte, from, to, phase int, follows []byte) {
+	m.buffer = slices.Grow(m.buffer[:0], to-from)
 	part := m.buffer[:to-from]
 	if !m.c.Decoding() {
 		copy(part, target[from:to])

@@ -24,8 +24,10 @@ const indexShift = 8
 // A stretch of the source, from start on, moved by shift. Past end that is a guess.
 type stretch struct{ start, end, shift int32 }
 
-// A base corrects the runs' shifts for one group of references, such as those
-// that count from the start of a section that has moved itself.
+// The runs say how far a target moved in the file, but a reference may count from
+// the start of a section, or in addresses. A base holds the difference, its bias,
+// for one group of references. A bias that has proved right gives way only to a
+// rival that was needed several times in a row.
 type base struct {
 	bias, rival int32
 	votes       uint8 // for the rival, in a row

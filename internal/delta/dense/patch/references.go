@@ -66,8 +66,10 @@ func (m *refModel) table(kind refs.Kind, mv *moves) *shifts {
 	}
 }
 
-// code codes the word that r, which held old, now holds. The word itself moved
-// by own. changes has a bit for each of the bytes before it that differed.
+// code codes now, the new word of the reference r, whose old word was old. It
+// guesses in several ways how far the target moved, works out the word for each
+// guess, and codes which is right. own is how far the reference itself moved, and
+// changes has a bit for each of the bytes before it that differed.
 func (m *refModel) code(r refs.Ref, mv *moves, old, now uint32, own int32, changes uint32) uint32 {
 	k := &m.kinds[r.Kind]
 	var shift [unchanged]int32
@@ -140,29 +142,34 @@ func agreeing(words *[candidates]uint32, w uint32) uint32 {
 
 // choose asks of each distinct candidate whether it is right, and spells the
 // word out if none is. It returns the word and the candidates that were right.
+// support is twice the bit length of the way to the nearest target whose shift is
+// known, plus one if a run covers this target.
 func (m *refModel) choose(r refs.Ref, words *[candidates]uint32, now uint32, firstFailed bool, support, changes uint32) (uint32, uint32) {
 	k := &m.kinds[r.Kind]
 	var tried uint32
 	if firstFailed {
 		tried = agreeing(words, words[0])
 	}
-	nearby := uint32(min(bits.TrailingZeros32(changes), 12))
+	nearby := uint32(min(bits.TrailingZeros32(changes), 12)) // equal bytes before it
+	unseen, covered := min(support/2, 1), support%2
+	last, lastTwo := k.outcomes%(1<<candidates), k.outcomes%(1<<(2*candidates))
 	for i, w := range words {
 		if tried>>i&1 != 0 {
 			continue
 		}
 		group := agreeing(words, w)
-		what := uint32(r.Kind)<<10 | tried<<5 | group
+		what := (uint32(r.Kind)<<candidates|tried)<<candidates | group
 		jump := uint32(bits.Len32(distance(w, k.word)))
 		ctx := cm.Contexts{
-			cm.Hash(what, k.outcomes&0x3ff),
-			cm.Hash(what|1<<16, support<<5|k.outcomes&31),
-			cm.Hash(what|2<<16, nearby<<8|m.missed&15),
-			cm.Hash(what|3<<16, jump<<1|uint32(rangecode.Int(w > k.word))),
-			cm.Hash(what|4<<16, w-words[unchanged]),
-			cm.Hash(what|5<<16, uint32(r.Base)<<8|support&1|min(support>>1, 1)<<1|min(nearby, 2)<<2),
+			cm.Hash(bytesOf(what, 0, 0, 0), lastTwo),
+			cm.Hash(bytesOf(what, 0, 1, 0), support<<candidates|last),
+			cm.Hash(bytesOf(what, 0, 2, 0), bytesOf(m.missed%16, nearby, 0, 0)),
+			cm.Hash(bytesOf(what, 0, 3, 0), jump*2+uint32(rangecode.Int(w > k.word))),
+			cm.Hash(bytesOf(what, 0, 4, 0), w-words[unchanged]),
+			cm.Hash(bytesOf(what, 0, 5, 0), bytesOf(min(nearby, 2)*4+unseen*2+covered, uint32(r.Base), 0, 0)),
 		}
-		direct := int(r.Kind)<<(candidates+3) | int(group)<<3 | int(min(support>>1, 1)<<2|support&1<<1|k.outcomes>>i&1)
+		wasRight := last >> i & 1
+		direct := (int(r.Kind)<<candidates|int(group))*8 + int(unseen*4+covered*2+wasRight)
 		if m.hit.Code(m.c, &ctx, i, direct, now == w) {
 			return w, group
 		}

@@ -29,8 +29,9 @@ func (n *Node) Memory() int64 {
 	return n.Size + n.memory(0) + n.Bulk()
 }
 
-// memory leaves out the output. after is what the caller needs once the output
-// is there and while the excerpts still are.
+// memory is the peak of rebuilding n, without its output. A stream decodes its
+// parse after its plain node is done, while that node's excerpts are still held:
+// after is what that takes.
 func (n *Node) memory(after int64) int64 {
 	var held, peak, work int64
 	var references int

@@ -6,7 +6,7 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
-// scene is what the decisions of one step share.
+// scene is what is known at a step before any of its candidates is asked about.
 type scene struct {
 	edges edges
 	// state is 0 to 15: the kind of hint, whether it was refused, and whether

@@ -6,15 +6,16 @@ import (
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
 
-// confirm codes whether a step is the old one, same. Where that is nearly
-// certain, one probability does, and the time of mixing is saved.
+// confirm codes whether the step is same, the one that the old parse has here.
+// Where that is nearly certain it uses a single probability, which is much
+// quicker than mixing six.
 func (w *walk) confirm(same choice, old match, bit bool) bool {
 	detail := min(w.hint.length, 3)
 	if same.length > 0 {
 		detail = flag(old.length > same.length) | flag(w.slot(same.dist) != noSlot)<<1
 	}
 	clean := min(width(max(w.hint.clean-same.length+1, 0)), 7)
-	p := &w.model.quick[width(w.run())|clean<<3|min(width(same.length), 7)<<6|detail<<9|flag(w.streak > 256)<<11]
+	p := &w.model.quick[flag(w.streak > 256)][detail][min(width(same.length), 7)][clean][width(w.run())]
 	switch {
 	case p.P() >= rangecode.One-w.doubt:
 		bit = w.c.Code(p.P(), bit)

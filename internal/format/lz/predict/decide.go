@@ -33,7 +33,7 @@ const (
 // familyModel is what is learnt separately for each family.
 type familyModel struct {
 	mixers   [questions][mixerSets]rangecode.Mixer
-	quick    [1 << 12]rangecode.Prob
+	quick    [2][4][8][8][8]rangecode.Prob // see confirm
 	sameRun  [2]rangecode.Prob
 	run      rangecode.Number
 	long     rangecode.Number

@@ -4,7 +4,15 @@
 // Both sides walk the plain bytes. At each step they ask whether the compressor
 // did what it did at the aligned place of an old stream. If not, or if there is
 // no such place, they list the matches that the bytes offer and code which was
-// taken and how much of it. docs/formats/lz-parse.md is the specification.
+// taken and how much of it.
+//
+// There are two coders of that kind. A walk (walk.go, confirm.go, choose.go,
+// candidates.go, length.go, decide.go) codes every family in version 1, and
+// deflate and LZ4 in version 2. A follower (follow*.go, compare.go, facts.go,
+// weigh.go) codes xz and zstd in version 2. They share the rest: the guide to the
+// old parse, the finder of matches, and the coding of framing and of strangers.
+//
+// docs/dense.md has a glossary, and docs/formats/lz-parse.md is the specification.
 package predict
 
 import (
@@ -37,7 +45,7 @@ type Model struct {
 	moves   moves
 
 	family   [8]rangecode.Prob
-	families [families]familyModel
+	families [families]*familyModel // made on first use
 	probs    [1 << probBits]rangecode.Prob
 }
 
@@ -98,9 +106,12 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 	if c.Decoding() {
 		s.Family = f
 	}
+	if m.families[f] == nil {
+		m.families[f] = &familyModel{}
+	}
 	w := &walk{
 		profile: m.families[f].profile.code(c, f, s, spans),
-		c:       c, probs: &m.probs, model: &m.families[f], finder: &m.finder, moves: &m.moves,
+		c:       c, probs: &m.probs, model: m.families[f], finder: &m.finder, moves: &m.moves,
 		guide:  guide{family: f, plain: s.Plain, spans: spans},
 		recent: [4]int{1, 1, 1, 1}, agreed: 1<<32 - 1, aheadPos: -1,
 	}

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"testing"
 
@@ -198,50 +199,58 @@ func goldenPair(t testing.TB, ext string) (streams [2]*lz.Stream, packed [2][]by
 	return streams, packed
 }
 
-// The files in testdata pin format version 1: one model decodes the old stream
-// with no alignment, then the new one aligned with it.
+// The files in testdata pin each version: one model decodes the old stream with no
+// alignment, then the new one aligned with it.
 func TestGolden(t *testing.T) {
-	for ext := range goldenCommands {
-		streams, packed := goldenPair(t, ext)
-		l, spans := newLink(1, tables), [2][]predict.Span{nil, align(streams[0], streams[1])}
-		m := predict.New(1, tables)
-		for i, name := range []string{"old.", "new."} {
-			data := golden(t, name+ext+".parse", func() []byte { return l.send(t, streams[i], spans[i]) })
-			s, err := m.Decode(t.Context(), data, streams[i].Plain, spans[i], len(streams[i].Tokens))
-			testkit.Check(t, err)
-			if out, err := family.Write(s, len(packed[i])); err != nil || !bytes.Equal(out, packed[i]) {
-				t.Errorf("%s%s is not rebuilt: %v", name, ext, err)
+	for version, suffix := range map[predict.Version]string{1: ".parse", 2: ".parse2"} {
+		for ext := range goldenCommands {
+			streams, packed := goldenPair(t, ext)
+			l, spans := newLink(version, tables), [2][]predict.Span{nil, align(streams[0], streams[1])}
+			m := predict.New(version, tables)
+			for i, name := range []string{"old.", "new."} {
+				data := golden(t, name+ext+suffix, func() []byte { return l.send(t, streams[i], spans[i]) })
+				s, err := m.Decode(t.Context(), data, streams[i].Plain, spans[i], len(streams[i].Tokens))
+				testkit.Check(t, err)
+				if out, err := family.Write(s, len(packed[i])); err != nil || !bytes.Equal(out, packed[i]) {
+					t.Errorf("%s%s%s is not rebuilt: %v", name, ext, suffix, err)
+				}
 			}
 		}
 	}
 }
 
+// FuzzDecode runs the parse decoder of both versions. Its text is short, and it
+// leaves out the framing, so that it gets through many inputs.
 func FuzzDecode(f *testing.F) {
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // each input leaves a model behind
 	var pairs [][2]*lz.Stream
-	plain := lztest.Sample(5, 1500)
+	plain := lztest.Sample(5, 300)
 	for i, ext := range []string{"gz", "xz", "zst", "lz4"} {
 		var pair [2]*lz.Stream
-		for version, plain := range [][]byte{plain, edit(plain)} {
+		for release, plain := range [][]byte{plain, edit(plain)} {
 			packed := lztest.Run(f, goldenCommands[ext], plain)
-			pair[version] = open(f, family.Sniff(packed), packed)
+			pair[release] = open(f, family.Sniff(packed), packed)
+			pair[release].Framing = nil
 		}
 		pairs = append(pairs, pair)
-		f.Add(newLink(latest, 0).send(f, pair[1], align(pair[0], pair[1])), uint8(i), true)
-		f.Add(newLink(latest, 0).send(f, pair[1], nil), uint8(i), false)
+		for version := range predict.Version(latest) {
+			f.Add(newLink(1+version, 0).send(f, pair[1], align(pair[0], pair[1])), uint8(i), uint8(version), true)
+			f.Add(newLink(1+version, 0).send(f, pair[1], nil), uint8(i), uint8(version), false)
+		}
 	}
-	f.Fuzz(func(t *testing.T, data []byte, which uint8, aligned bool) {
+	f.Fuzz(func(t *testing.T, data []byte, which, version uint8, aligned bool) {
 		pair := pairs[int(which)%len(pairs)]
 		var spans []predict.Span
 		if aligned {
 			spans = align(pair[0], pair[1])
 		}
-		s, err := predict.New(latest, 0).Decode(t.Context(), data, pair[1].Plain, spans, 1500)
+		s, err := predict.New(1+predict.Version(version%latest), 0).Decode(t.Context(), data, pair[1].Plain, spans, 300)
 		if err != nil {
 			return
 		}
 		// A decoded stream may guide the next, which relies on this.
 		testkit.Check(t, s.Check(s.Family))
-		if out, _ := family.Write(s, 900); len(out) > 900 {
+		if out, _ := family.Write(s, 300); len(out) > 300 {
 			t.Fatalf("wrote %d bytes", len(out))
 		}
 	})

@@ -12,9 +12,11 @@ type profile struct {
 	window      int // the longest distance that is searched
 	alts        bool
 	repeats     int // how many recent distances the family favours
-	// The encoder's trade of size for time: how many positions of a chain are
-	// tried, and the chance of a miss below which a step is not worth mixing.
-	depth     int
+	// depth is how many earlier positions the finder tries for each prefix. More
+	// make the parse smaller and decoding slower.
+	depth int
+	// doubt is a chance, in 65536ths. Where the old step is less likely than that
+	// to be wrong, a single probability codes the answer.
 	doubt     uint32
 	skipAbove int // longer matches are not indexed throughout
 }

@@ -6,8 +6,10 @@ import (
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
 
-// A match that is no candidate is sent as its length, the page of distances
-// that it lies in, and which of the page's occurrences of its bytes it is.
+// A stranger is a match that neither side would have guessed. It is sent as its
+// length and the high bits of its distance, which select a page of earlier text.
+// The receiver knows its bytes, so it searches that page for them, and is told
+// only which occurrence is meant.
 const (
 	pageBits  = 12
 	maxNeedle = 32
