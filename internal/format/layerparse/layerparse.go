@@ -10,6 +10,8 @@ package layerparse
 import (
 	"errors"
 	"runtime"
+
+	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
 // MediaType is that of a parse in a registry.
@@ -34,16 +36,20 @@ var (
 
 // Options do not change what is written.
 type Options struct {
-	// Jobs is the most cores to use. Zero means all.
+	// Jobs is the most cores to use. Zero means all. No more than six are used.
 	Jobs int
 	// TempDir is where [Make] keeps a parse until it is proved. Empty means
 	// the system's directory for temporary files.
 	TempDir string
 }
 
-func (o Options) jobs() int {
+// mostJobs keeps the memory of a restore under 64 MB on any machine. zstd needs
+// larger tables, and a long frame needs its window and can use only two cores.
+var mostJobs = map[lz.Family]int{lz.Gzip: 6, lz.Zstd: 3}
+
+func (o Options) jobs(family lz.Family) int {
 	if o.Jobs < 1 {
-		return runtime.GOMAXPROCS(0)
+		o.Jobs = runtime.GOMAXPROCS(0)
 	}
-	return o.Jobs
+	return min(o.Jobs, mostJobs[family])
 }

@@ -1,8 +1,6 @@
 package layerparse
 
 import (
-	"slices"
-
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/rangecode"
 )
@@ -26,13 +24,12 @@ func (m *layoutModel) code(c *rangecode.Coder, part *lz.Part, allowed int) error
 	if max(runs, framing) > uint64(allowed) {
 		return lz.Invalid("more framing than its size allows")
 	}
-	part.Runs, part.Framing = resize(part.Runs, int(runs)), resize(part.Framing, int(framing))
+	if c.Decoding() {
+		part.Runs, part.Framing = reserve(part.Runs, int(runs))[:runs], reserve(part.Framing, int(framing))[:framing]
+	}
 	m.codeFraming(c, part.Framing)
 	return m.codeRuns(c, part.Runs, len(part.Plain))
 }
-
-// resize gives s the length n. What it then holds beyond its old length is arbitrary.
-func resize[T any](s []T, n int) []T { return slices.Grow(s, max(n-len(s), 0))[:n] }
 
 func (m *layoutModel) codeRuns(c *rangecode.Coder, runs []lz.Run, plain int) error {
 	var start, size int

@@ -20,7 +20,7 @@ import (
 // [Restore] turns the parse and the layer's tar into the blob. It writes nothing
 // if it fails with [ErrUnsupported]. The output does not depend on opts.
 //
-// It needs a few megabytes for each job, and for zstd the frame's window.
+// Its memory does not grow with the blob, but for zstd it includes the frame's window.
 func Make(ctx context.Context, w io.Writer, blob *io.SectionReader, opts Options) error {
 	spool, err := os.CreateTemp(opts.TempDir, "parse-")
 	if err != nil {
@@ -48,8 +48,8 @@ func Make(ctx context.Context, w io.Writer, blob *io.SectionReader, opts Options
 // maker cuts a blob into parts and writes their records.
 type maker struct {
 	parts interface{ Next() (*lz.Part, error) }
-	// window is how far back the latest part may copy from.
-	window func() int
+	// frame describes the latest zstd frame.
+	frame func() zstd.Frame
 	chooser
 	out *bufio.Writer
 }
@@ -61,10 +61,10 @@ func write(ctx context.Context, w io.Writer, src *source, opts Options) error {
 	m, family := &maker{out: bufio.NewWriter(w)}, lz.Gzip
 	switch kind := compression.Detect(head[:n]); kind {
 	case compression.Gzip:
-		m.parts, m.window = deflate.NewSplitter(src.open(), src.blob.Size()), func() int { return 0 }
+		m.parts, m.frame = deflate.NewSplitter(src.open(), src.blob.Size()), func() zstd.Frame { return zstd.Frame{} }
 	case compression.Zstd:
 		s := zstd.NewSplitter(src.open(), src.blob.Size())
-		m.parts, m.window, family = s, s.Window, lz.Zstd
+		m.parts, m.frame, family = s, s.Frame, lz.Zstd
 	case compression.None:
 		return fmt.Errorf("%w: it is not compressed", ErrUnsupported)
 	default:
@@ -72,7 +72,7 @@ func write(ctx context.Context, w io.Writer, src *source, opts Options) error {
 	}
 	// A bufio.Writer keeps its first error for the next call.
 	_, _ = m.out.Write(append([]byte(magic), version, byte(family)))
-	if err := (stages{m.read, m.predict, m.write}).run(ctx, opts.jobs()); err != nil {
+	if err := (stages{m.read, m.predict, m.write}).run(ctx, opts.jobs(family)); err != nil {
 		return err
 	}
 	_ = m.out.WriteByte(0)
@@ -88,17 +88,21 @@ func (m *maker) read(j *job) error {
 		return fmt.Errorf("%w: %w", ErrUnsupported, err)
 	}
 	j.part = *part
-	j.profile = m.choose(part, j.history, m.window())
+	j.profile = m.choose(part, j.history, predictor.Known(part, m.frame()))
 	return nil
 }
 
 func (m *maker) predict(j *job, p *predictor.Predictor) (err error) {
 	j.encoded, err = j.encode(j.encoded[:0], p)
-	if errors.Is(err, predictor.ErrWork) && !j.part.Chained {
-		// Spelling out every match takes no work.
-		j.profile = predictor.Profile{}
-		p.Start(j.history)
-		j.encoded, err = j.encode(j.encoded[:0], p)
+	// A shallow search takes little work, and spelling out every match takes none.
+	shallow := j.profile
+	shallow.Depth, shallow.GoodDepth = min(shallow.Depth, 64), min(shallow.GoodDepth, 64)
+	for _, cheaper := range []predictor.Profile{shallow, {}} {
+		if errors.Is(err, predictor.ErrWork) && !j.part.Chained {
+			j.profile = cheaper
+			p.Start(j.history)
+			j.encoded, err = j.encode(j.encoded[:0], p)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUnsupported, err)

@@ -20,14 +20,15 @@ type job struct {
 	// encoded is the record as the parse has it, and packed the part as the blob has it.
 	encoded, packed []byte
 
-	own  predictor.Predictor
 	zstd zstd.PartWriter
-
 	done chan struct{}
 }
 
-// jobs spares a run of small layers the cost of allocating tables for each.
-var jobs = sync.Pool{New: func() any { return new(job) }}
+// The pools spare a run of small layers the cost of allocating tables for each.
+var (
+	jobs       = sync.Pool{New: func() any { return new(job) }}
+	predictors = sync.Pool{New: func() any { return new(predictor.Predictor) }}
+)
 
 // errEnd says that there are no more parts.
 var errEnd = errors.New("no more parts")
@@ -46,11 +47,10 @@ type stages struct {
 type pipeline struct {
 	stages
 	group *errgroup.Group
-	// idle holds the jobs that are free, nil for one that is not yet
-	// allocated, and busy the others in order.
+	// idle holds the jobs that are free, and busy the others in order.
 	idle, busy chan *job
-	cores      chan struct{}
-
+	// cores holds a predictor for each core that is free.
+	cores chan *predictor.Predictor
 	// chain is the predictor of the chained parts, and turn is closed when
 	// the latest of them is done with it.
 	chain *predictor.Predictor
@@ -60,28 +60,32 @@ type pipeline struct {
 // run returns once nothing reads or writes any more.
 func (s stages) run(ctx context.Context, cores int) error {
 	group, ctx := errgroup.WithContext(ctx)
-	p := &pipeline{
-		stages: s, group: group,
-		idle: make(chan *job, cores+1), busy: make(chan *job, cores+1), cores: make(chan struct{}, cores),
-	}
-	for range cap(p.idle) {
-		p.idle <- nil
-	}
+	p := &pipeline{stages: s, group: group, busy: make(chan *job, cores+1)}
+	var giveBackJobs, giveBackPredictors func()
+	p.idle, giveBackJobs = borrow[job](&jobs, cores+1)
+	defer giveBackJobs()
+	p.cores, giveBackPredictors = borrow[predictor.Predictor](&predictors, cores)
+	defer giveBackPredictors()
 	group.Go(func() error { return p.drain(ctx) })
 	group.Go(func() error {
 		defer close(p.busy)
 		return p.feed(ctx)
 	})
-	err := group.Wait()
-	close(p.idle)
-	for _, queue := range []chan *job{p.idle, p.busy} {
-		for j := range queue {
-			if j != nil {
-				jobs.Put(j)
-			}
+	return group.Wait()
+}
+
+// borrow returns a channel full of n things from a pool.
+func borrow[T any](pool *sync.Pool, n int) (free chan *T, giveBack func()) {
+	free, all := make(chan *T, n), make([]*T, n)
+	for i := range all {
+		all[i], _ = pool.Get().(*T)
+		free <- all[i]
+	}
+	return free, func() {
+		for _, v := range all {
+			pool.Put(v)
 		}
 	}
-	return err
 }
 
 func (p *pipeline) feed(ctx context.Context) error {
@@ -91,34 +95,28 @@ func (p *pipeline) feed(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if j == nil {
-			j, _ = jobs.Get().(*job)
-		}
 		j.history = append(j.history[:0], history...)
-		if err := p.read(j); err != nil {
-			jobs.Put(j)
-			if errors.Is(err, errEnd) {
-				return nil
-			}
+		if err := p.read(j); errors.Is(err, errEnd) {
+			return nil
+		} else if err != nil {
 			return err
 		}
 		if plain := j.part.Plain; j.part.Family == lz.Gzip {
 			history = append(history[:0], plain[max(len(plain)-predictor.MaxHistory, 0):]...)
 		}
-		select {
-		case p.cores <- struct{}{}:
-			p.launch(ctx, j)
-		case <-ctx.Done():
-			return context.Cause(ctx)
+		core, err := receive(ctx, p.cores)
+		if err != nil {
+			return err
 		}
+		p.launch(ctx, j, core)
 	}
 }
 
-// launch starts the prediction of j, for which the caller has taken a core.
-func (p *pipeline) launch(ctx context.Context, j *job) {
+// launch starts the prediction of j on a core, which it then frees.
+func (p *pipeline) launch(ctx context.Context, j *job, core *predictor.Predictor) {
 	j.done = make(chan struct{})
 	var turn chan struct{}
-	model, done := &j.own, j.done
+	model, done := core, j.done
 	if j.part.Chained {
 		if p.chain == nil {
 			p.chain = new(predictor.Predictor)
@@ -127,7 +125,7 @@ func (p *pipeline) launch(ctx context.Context, j *job) {
 	}
 	p.busy <- j
 	p.group.Go(func() error {
-		defer func() { <-p.cores }()
+		defer func() { p.cores <- core }()
 		if turn != nil {
 			if _, err := receive(ctx, turn); err != nil {
 				return err

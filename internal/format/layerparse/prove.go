@@ -77,7 +77,7 @@ type comparer struct {
 }
 
 func (c *comparer) Write(p []byte) (int, error) {
-	c.buffer = resize(c.buffer, len(p))
+	c.buffer = reserve(c.buffer, len(p))[:len(p)]
 	if _, err := io.ReadFull(c.want, c.buffer); err != nil || !bytes.Equal(c.buffer, p) {
 		return 0, fmt.Errorf("%w: it gives other bytes", ErrMismatch)
 	}

@@ -47,7 +47,7 @@ func (r *record) open(encoded []byte, family lz.Family) (plain int, err error) {
 	size := in.Int(lz.MaxPartPlain<<1 | 1)
 	r.part.Family, r.part.Chained = family, size&1 != 0
 	r.part.Check = uint32(in.Uint(4))
-	r.profile = predictor.ReadProfile(&in)
+	r.profile = predictor.ReadProfile(&in, family)
 	r.part.Verbatim = in.Take(in.Int(lz.MaxPartVerbatim))
 	if r.coded = in.Rest; r.part.Chained && family != lz.Zstd {
 		in.Fail("only zstd has chained parts")
@@ -57,7 +57,7 @@ func (r *record) open(encoded []byte, family lz.Family) (plain int, err error) {
 
 // decode fills in the rest of a part that has been opened and has its plain bytes.
 func (r *record) decode(p *predictor.Predictor) error {
-	r.part.Tokens = r.part.Tokens[:0]
+	r.part.Tokens = reserve(r.part.Tokens, len(r.part.Plain)/6) // enough for most
 	return r.code(rangecode.NewDecoder(r.coded), p, allowance(len(r.part.Plain), len(r.coded)))
 }
 
@@ -66,4 +66,13 @@ func (r *record) code(c *rangecode.Coder, p *predictor.Predictor, allowed int) e
 		return err
 	}
 	return p.Code(c, r.profile, &r.part)
+}
+
+// reserve empties s and makes sure of room for n elements. Parts differ a little
+// in size, and the spare quarter keeps that from making garbage.
+func reserve[T any](s []T, n int) []T {
+	if cap(s) < n {
+		return make([]T, 0, n+n/4)
+	}
+	return s[:0]
 }

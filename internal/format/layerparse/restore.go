@@ -15,10 +15,6 @@ import (
 	"github.com/sheaf/sheaf/internal/format/lz/zstd"
 )
 
-// mostRestoreJobs keeps the memory of a restore under 64 MB on any machine. A
-// long zstd frame needs much of that for its window, and can use only two cores.
-var mostRestoreJobs = map[lz.Family]int{lz.Gzip: 8, lz.Zstd: 3}
-
 // Restore streams a blob to w, given its parse and its tar. It reads both once,
 // from front to back, and holds a few megabytes of each for every job.
 //
@@ -31,8 +27,12 @@ func Restore(ctx context.Context, w io.Writer, parse, tar io.Reader, opts Option
 	if err := r.readHeader(); err != nil {
 		return err
 	}
-	return stages{r.read, r.predict, r.write}.run(ctx, min(opts.jobs(), mostRestoreJobs[r.family]))
+	return stages{r.read, r.predict, r.write}.run(ctx, opts.jobs(r.family))
 }
+
+// Every record takes a fixed time to set up, so a parse may have only one for
+// each recordCost bytes of itself and its tar, and freeRecords more.
+const recordCost, freeRecords = 4096, 4
 
 type restorer struct {
 	parse  *bufio.Reader
@@ -40,6 +40,8 @@ type restorer struct {
 	out    io.Writer
 	family lz.Family
 	chain  *zstd.PartWriter
+	// credit is the bytes of both inputs so far, less recordCost for each record.
+	credit int64
 }
 
 func mismatch(cause error) error { return fmt.Errorf("%w: %v", ErrMismatch, cause) } //nolint:errorlint // the cause is no part of the contract
@@ -63,7 +65,7 @@ func (r *restorer) readHeader() error {
 		return fmt.Errorf("%w: it does not start as a parse does", ErrMismatch)
 	case v != version:
 		return fmt.Errorf("%w: it has version %d", ErrVersion, v)
-	case mostRestoreJobs[r.family] == 0:
+	case mostJobs[r.family] == 0:
 		return fmt.Errorf("%w: it is for an unknown compression", ErrVersion)
 	}
 	return nil
@@ -92,7 +94,10 @@ func (r *restorer) read(j *job) error {
 	if err != nil {
 		return mismatch(err)
 	}
-	j.part.Plain = resize(j.part.Plain[:0], size)
+	if r.credit += int64(len(j.encoded) + size - recordCost); r.credit < -freeRecords*recordCost {
+		return fmt.Errorf("%w: it has too many records for its size", ErrMismatch)
+	}
+	j.part.Plain = reserve(j.part.Plain, size)[:size]
 	if _, err := io.ReadFull(r.tar, j.part.Plain); err != nil {
 		return readFailure("tar", err)
 	}
@@ -152,10 +157,11 @@ func (r *restorer) write(j *job) error {
 
 // pack writes the part as the blob has it, and checks the result.
 func (j *job) pack(w *zstd.PartWriter) (err error) {
+	j.packed = reserve(j.packed, len(j.part.Plain)*65/64)
 	if j.part.Family == lz.Zstd {
-		j.packed, err = w.Append(j.packed[:0], &j.part)
+		j.packed, err = w.Append(j.packed, &j.part)
 	} else {
-		j.packed, err = deflate.AppendPart(j.packed[:0], &j.part)
+		j.packed, err = deflate.AppendPart(j.packed, &j.part)
 	}
 	if err == nil && lz.Checksum(lz.Checksum(0, j.packed), j.part.Verbatim) != j.part.Check {
 		err = errors.New("a part has the wrong checksum")

@@ -90,13 +90,13 @@ type candidate struct{ dist, length int }
 
 // candidates lists the matches at start, the longest first and then the nearest.
 func (p *Predictor) candidates(start, except int) []candidate {
-	p.index.prepare(&p.scene, p.profile.Key, min(p.profile.Window, indexReach))
-	p.places, p.listed = p.index.list(p.places[:0], &p.scene, start, p.origin, p.profile.Listed), p.listed[:0]
+	p.places, p.listed = p.nearest(p.places[:0], start, p.profile.Listed), p.listed[:0]
 	for _, q := range p.places {
 		if start-q != except {
 			p.listed = append(p.listed, candidate{start - q, p.measure(start, q, min(start+maxDeflate, p.end))})
 		}
 	}
+	p.work += 4 * len(p.listed)
 	slices.SortFunc(p.listed, func(a, b candidate) int { return cmp.Or(b.length-a.length, a.dist-b.dist) })
 	return p.listed
 }
@@ -140,7 +140,7 @@ func (p *Predictor) choose(list []candidate, start int, guess match, at int) can
 			join(min(tier, 8), moved, gain),
 			join(length, min(tier, 2), min(n, 4)),
 			join(min(first.length-list[n].length, 8), width, bits.Len(uint(list[n].dist))),
-			join(rangecode.Int(first.dist == nearest), rangecode.Int(first.dist < guess.dist), join(0, 0, moved*9+gain)),
+			join(rangecode.Int(first.dist == nearest), rangecode.Int(first.dist < guess.dist), 9*moved+gain),
 			join(scale(n), scale(len(list)-n), min(tier, 2)),
 			join(length, scale(list[n].length), moved)) {
 			list, at = list[n:], at-n

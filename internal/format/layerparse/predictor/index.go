@@ -5,7 +5,7 @@ const (
 	indexRing = 4 << 20
 	// indexReach leaves room in the ring for a guess that is a block ahead.
 	indexReach = indexRing - 2*maxZstdBlock
-	maxListed  = 1024
+	maxListed  = 64
 )
 
 // index finds the earlier positions that have the same first bytes as a given
@@ -29,14 +29,11 @@ func (x *index) slide(n int) {
 	}
 }
 
-// prepare sizes an index for keys of so many bytes within reach, in the given text.
-func (x *index) prepare(s *scene, key, reach int) {
+// prepare sizes an index for keys of so many bytes within reach, in a text of the given size.
+func (x *index) prepare(size, key, reach int) {
 	ring := 1 << 10
-	for ring < min(len(s.text), reach+maxZstdBlock) {
+	for ring < min(size, reach+maxZstdBlock) {
 		ring <<= 1
-	}
-	if len(s.text) > ring/4 && ring > 1<<20 {
-		ring = indexRing // it is about to grow, so spare the garbage
 	}
 	if key == x.key && reach == x.reach && ring <= len(x.links) {
 		return
@@ -45,19 +42,18 @@ func (x *index) prepare(s *scene, key, reach int) {
 	for 4<<x.width < ring {
 		x.width++
 	}
-	x.heads = append(x.heads[:0], make([]int32, 1<<x.width)...)
-	x.links = append(x.links[:0], make([]int32, ring)...)
+	x.heads, x.links = cleared(x.heads, 1<<x.width), cleared(x.links, ring)
 }
 
 // list appends the nearest n positions before p, not below lowest or out of
 // reach, that have the key of p.
 func (x *index) list(dst []int, s *scene, p, lowest, n int) []int {
 	drop, mask := uint(64-8*x.key), len(x.links)-1
-	for q := max(x.linked, p-x.reach, 1); q <= p; q++ {
+	lowest = max(lowest, p-x.reach)
+	for q := max(x.linked, lowest); q <= p; q++ {
 		x.links[q&mask] = int32(swap(&x.heads[slot(s.word(q), uint(x.key), factor8, x.width)], q))
 	}
 	x.linked = max(x.linked, p+1)
-	lowest = max(lowest, p-x.reach)
 	for q, key := int(x.links[p&mask]), s.word(p)<<drop; q >= lowest && n > 0; q = int(x.links[q&mask]) {
 		if s.work++; s.word(q)<<drop == key {
 			dst = append(dst, q)
@@ -65,4 +61,14 @@ func (x *index) list(dst []int, s *scene, p, lowest, n int) []int {
 		}
 	}
 	return dst
+}
+
+// nearest appends the nearest n positions in the member or frame that have the key of pos.
+func (p *Predictor) nearest(dst []int, pos, n int) []int {
+	size := len(p.text)
+	if p.part.Chained && size > maxZstdBlock {
+		size = indexRing // growing by steps would leave as much again as garbage
+	}
+	p.index.prepare(size, p.profile.Key, min(p.profile.Window, indexReach))
+	return p.index.list(dst, &p.scene, pos, p.origin, n)
 }

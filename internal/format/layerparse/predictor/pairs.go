@@ -13,34 +13,25 @@ const (
 )
 
 // pairs predicts level 5 of klauspost/compress, the default of pgzip and so of
-// podman, buildah and skopeo. It remembers the latest position of each four
-// bytes and the latest two of each seven.
+// podman, buildah and skopeo, or if thorough its level 6. It remembers the
+// latest position of each four bytes and the latest two of each seven.
 type pairs struct {
 	*scene
-	short [1 << pairsBits]int32
-	long  [1 << pairsBits][2]int32
+	thorough bool
+	short    [1 << pairsBits]int32
+	long     [1 << pairsBits][2]int32
 	// found is the latest result of a search, which may be too long for one
 	// token, and rest what the truth has yet to confirm of it.
 	found, rest match
 	// peeked is the last position that the search looked at.
 	peeked int
-	// stop is the end of the stride.
-	stop int
+	// stop is the end of the stride, and again the distance of its latest match.
+	stop, again int
 }
 
-func (f *pairs) reset(Profile) {
-	clear(f.short[:])
-	clear(f.long[:])
-}
+func (f *pairs) reset(p Profile) { *f = pairs{scene: f.scene, thorough: p.has(Thorough)} }
 
 func (f *pairs) begin() { f.rest, f.peeked, f.stop = match{}, 0, 0 }
-
-func (f *pairs) slide(n int) {
-	rebase(f.short[:], n)
-	for i := range f.long {
-		rebase(f.long[i][:], n)
-	}
-}
 
 func (f *pairs) shortEntry(p int) *int32 { return &f.short[slot(f.word(p), 4, factor4, pairsBits)] }
 
@@ -57,7 +48,7 @@ func (f *pairs) push(p int) [2]int32 {
 func (f *pairs) guess(pos int) match {
 	for ; f.rest.length == 0 && pos < f.end; pos = f.stop {
 		if pos >= f.stop {
-			f.stop = f.strideEnd(pos)
+			f.stop, f.again = f.strideEnd(pos), 1
 		}
 		if m := f.search(pos); m.length > 0 {
 			f.found = f.widen(f.improve(m), pos)
@@ -65,7 +56,7 @@ func (f *pairs) guess(pos int) match {
 		}
 	}
 	if f.rest.length == 0 {
-		return f.none()
+		f.rest = f.none()
 	}
 	return firstToken(f.rest)
 }
@@ -83,25 +74,24 @@ func firstToken(m match) match {
 
 // search probes ever more sparsely from pos on, until some entry agrees.
 func (f *pairs) search(pos int) match {
-	p := max(pos, f.peeked+1)
-	for last := f.stop - pairsMargin; ; {
-		next := p + 1 + (p-pos)>>6
+	pace := 6
+	if f.thorough {
+		pace = 7
+	}
+	for p, last := max(pos, f.peeked+1), f.stop-pairsMargin; ; {
+		next := p + 1 + (p-pos)>>(pace&7)
 		if next > last {
 			return match{}
 		}
 		near, far := swap(f.shortEntry(p), p), f.push(p)
 		var m match
-		if f.agrees(p, int(far[0]), pairsWindow) || f.agrees(p, int(far[1]), pairsWindow) {
+		switch {
+		case f.agrees(p, int(far[0]), pairsWindow) || f.agrees(p, int(far[1]), pairsWindow):
 			m = f.longer(f.longer(m, p, int(far[0])), p, int(far[1]))
 			f.push(next)
-		} else if f.agrees(p, near, pairsWindow) {
-			m = f.longer(m, p, near)
-			for _, q := range f.push(next) {
-				if m.start == p {
-					m = f.longer(m, next, int(q))
-				}
-			}
-		} else {
+		case f.agrees(p, near, pairsWindow):
+			m = f.rivals(f.longer(m, p, near), next, f.push(next))
+		default:
 			p = next
 			continue
 		}
@@ -111,6 +101,20 @@ func (f *pairs) search(pos int) match {
 		}
 		return m
 	}
+}
+
+// rivals tries the long entries of next against a match from a short entry.
+func (f *pairs) rivals(m match, next int, far [2]int32) match {
+	if f.thorough {
+		if again := f.longer(m, m.start+1, m.start+1-f.again); again != m {
+			return again
+		}
+	}
+	first := f.longer(m, next, int(far[0]))
+	if first != m && !f.thorough {
+		return first
+	}
+	return f.longer(first, next, int(far[1]))
 }
 
 // longer is the match at p from q if, within one token, it beats m.
@@ -123,48 +127,78 @@ func (f *pairs) longer(m match, p, q int) match {
 	return m
 }
 
-// improve tries, in the place of a short match, the distance that continues
-// best after it. The first two bytes need not agree.
+// improve tries, in the place of m, the distances that continue well after it.
+// The first two bytes need not agree.
 func (f *pairs) improve(m match) match {
-	if m.length >= 30 || m.end() >= f.stop-pairsMargin {
+	if m.length >= 30 && !f.thorough || m.end() >= f.stop-pairsMargin {
 		return m
 	}
-	p, dist := m.start+2, m.end()-int(f.longEntry(m.end())[0])
-	if f.reaches(p, p-dist, pairsWindow) {
-		if n := f.measure(p, p-dist, f.stop); n > m.length {
-			return match{start: p, length: n, dist: dist}
+	p := m.start + 2
+	for _, after := range *f.longEntry(m.end()) {
+		q := int(after) - m.length + 2
+		if f.reaches(p, q, pairsWindow) {
+			if n := f.measure(p, q, f.stop); n > m.length {
+				m = match{start: p, length: n, dist: p - q}
+			}
+		}
+		if !f.thorough {
+			break
 		}
 	}
 	return m
 }
 
-func (f *pairs) follow(m match) {
+func (f *pairs) follow(m match, _ int) {
 	switch {
 	case m == firstToken(f.rest):
 		f.rest.start += m.length
 		if f.rest.length -= m.length; f.rest.length == 0 {
-			f.cover(max(f.found.end(), f.peeked+1), f.found.length)
+			f.cover(f.found)
 		}
 	case m.end() > f.rest.start:
-		f.rest, f.peeked = match{}, 0
-		f.cover(m.end(), m.length)
+		f.rest, f.peeked = match{}, m.start
+		f.cover(m)
 	}
 }
 
-// cover enters a sample of the n positions before end.
-func (f *pairs) cover(end, n int) {
+// cover enters a sample of the positions inside m.
+func (f *pairs) cover(m match) {
+	end := max(m.end(), f.peeked+1)
+	if f.again = m.dist; f.thorough {
+		f.coverAll(end)
+		return
+	}
 	if end >= f.stop-pairsMargin {
 		return
 	}
-	first, last := end-n+1, end-1
-	f.push(first)
+	first, last := end-m.length+1, end-1
+	f.enter(first)
 	f.push(first + 1)
-	*f.shortEntry(first) = int32(first)
 	*f.shortEntry(first + 2) = int32(first + 2)
 	for p := first + 4; p < last; p += 3 {
 		f.push(p)
 		*f.shortEntry(p + 1) = int32(p + 1)
 	}
-	f.push(last)
-	*f.shortEntry(last) = int32(last)
+	f.enter(last)
+}
+
+// coverAll enters the positions from those that were searched to end. At the
+// end of a stride it enters every other one.
+func (f *pairs) coverAll(end int) {
+	if end >= f.stop-pairsMargin {
+		for p := f.peeked + 1; p < f.stop-8; p += 2 {
+			f.enter(p)
+		}
+		return
+	}
+	for p := f.peeked + 1; p < end-1; p += 2 {
+		f.enter(p)
+		f.push(p + 1)
+	}
+}
+
+// enter puts p among both kinds of entries.
+func (f *pairs) enter(p int) {
+	f.push(p)
+	*f.shortEntry(p) = int32(p)
 }

@@ -6,7 +6,6 @@ package predictor
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/sheaf/sheaf/internal/format/lz"
 	"github.com/sheaf/sheaf/internal/format/lz/zstd"
@@ -17,19 +16,29 @@ import (
 var ErrWork = errors.New("it takes too much work for its size")
 
 // A part is allowed so much of [scene.work] for each plain byte, and a little
-// more. gzip -9 needs a tenth of it for the worst files of a Linux system.
+// more. That is about a microsecond, and more than gzip -6 can need. Stores
+// have deleted blobs on the strength of these limits, so they may only grow,
+// and nothing new may be counted.
 const (
-	workPerByte = 1 << 10
+	workPerByte = 1 << 8
 	workPerPart = 1 << 20
 	// resetWork is charged for clearing a finder's tables.
 	resetWork = 1 << 14
 )
 
-// slideBy is how much text is dropped at a time, a multiple of every ring's size.
-const slideBy = indexRing
+const (
+	// keptText is so much that no guess can tell whether there was more.
+	keptText = maxWindow + 1
+	// slideBy is how much text is dropped at a time, a multiple of every index's size.
+	slideBy = indexRing
+)
 
 // Predictor codes the tokens of parts. The zero value is ready for use.
 type Predictor struct {
+	// Limit, unless it is 0, makes an encoder fail with [ErrWork] once it has
+	// written more bytes than that.
+	Limit int
+
 	scene
 	profile Profile
 	finder  finder // nil if it has yet to be reset
@@ -58,6 +67,9 @@ func (p *Predictor) Code(c *rangecode.Coder, profile Profile, part *lz.Part) err
 		p.Start(nil)
 	}
 	if profile != p.profile {
+		if p.finder != nil && (len(part.Runs) == 0 || !part.Runs[0].Fresh) {
+			return lz.Invalid("the profile changes inside a frame")
+		}
 		p.profile, p.finder = profile, nil
 	}
 	base := p.extend(part.Plain)
@@ -65,6 +77,9 @@ func (p *Predictor) Code(c *rangecode.Coder, profile Profile, part *lz.Part) err
 	p.work = -workPerPart - workPerByte*len(part.Plain)
 	start := base
 	for _, run := range part.Runs {
+		if part.Family == lz.Zstd && base+run.End-start > maxZstdBlock {
+			return lz.Invalid("block too long")
+		}
 		p.beginRun(start, base+run.End, run.Fresh)
 		if err := p.codeRun(); err != nil {
 			return err
@@ -77,20 +92,23 @@ func (p *Predictor) Code(c *rangecode.Coder, profile Profile, part *lz.Part) err
 // extend appends plain to the text and returns its position there.
 func (p *Predictor) extend(plain []byte) int {
 	size := len(p.text) - padding
-	if size > maxWindow+slideBy {
+	if size > keptText+slideBy {
 		size = copy(p.text, p.text[slideBy:size])
 		p.floor, p.origin = max(p.floor-slideBy, 1), max(p.origin-slideBy, 1)
 		p.index.slide(slideBy)
-		if p.finder != nil {
-			p.finder.slide(slideBy)
+		if f, ok := p.finder.(slider); ok {
+			f.slide(slideBy)
 		}
 	}
-	room := len(plain) + padding
-	if size+room > max(cap(p.text), MaxHistory+lz.MaxPartPlain+padding+1) {
-		// A long frame gets all that it can need at once, which leaves no garbage.
-		room = maxWindow + slideBy + lz.MaxPartPlain + padding - size
+	p.text = p.text[:size]
+	if need := size + len(plain) + padding; need > cap(p.text) {
+		// Growing by small steps would leave more garbage than there is text.
+		if need += need/4 + MaxHistory; size > lz.PartAtBreak {
+			need = keptText + slideBy + lz.MaxPartPlain + padding
+		}
+		p.text = append(make([]byte, 0, need), p.text...)
 	}
-	p.text = append(append(slices.Grow(p.text[:size], room), plain...), make([]byte, padding)...)
+	p.text = append(append(p.text, plain...), make([]byte, padding)...)
 	return size
 }
 
@@ -99,7 +117,7 @@ func (p *Predictor) beginRun(start, end int, fresh bool) {
 	if fresh {
 		p.origin, p.floor, p.repeats = start, start, zstd.FirstRepeats()
 	}
-	if p.finder == nil || p.profile.Flags&Restarts != 0 && !fresh {
+	if p.finder == nil || p.profile.has(Restarts) && !fresh {
 		p.restart(start)
 	}
 	p.start, p.end = start, end
@@ -110,31 +128,40 @@ func (p *Predictor) beginRun(start, end int, fresh bool) {
 func (p *Predictor) restart(pos int) {
 	method := p.profile.Method
 	if p.finders[method] == nil {
-		p.finders[method] = newFinder(method, &p.scene)
+		p.finders[method] = p.newFinder(method)
 	}
 	p.finder, p.floor = p.finders[method], max(p.origin, pos-p.profile.History)
 	p.finder.reset(p.profile)
 	p.work += resetWork + pos - p.floor
-	if p.profile.Flags&Replays == 0 {
+	if !p.profile.has(Replays) {
 		return
 	}
 	p.start, p.end = p.floor, pos
 	p.finder.begin()
 	for m := p.finder.guess(p.start); m.length > 0 && p.work < 0; m = p.finder.guess(m.end()) {
-		p.finder.follow(m)
+		p.finder.follow(m, right)
 	}
 }
 
-func newFinder(method int, s *scene) finder {
+func (p *Predictor) newFinder(method int) finder {
+	s := &p.scene
 	switch method {
 	case MethodLazy:
-		return &lazy{chains{scene: s}}
+		return &lazy{chains: chains{scene: s}}
+	case MethodWeighing:
+		return &weighing{chains: chains{scene: s}}
 	case MethodPairs:
 		return &pairs{scene: s}
 	case MethodSingle:
 		return &single{scene: s}
-	case MethodDouble:
-		return &double{scene: s}
+	case MethodGoDouble:
+		return &goDouble{double: double{scene: s}}
+	case MethodLibDouble:
+		return &libDouble{double: double{scene: s}}
+	case MethodPricing:
+		return &pricing{scene: s}
+	case MethodSearching:
+		return &searching{Predictor: p}
 	}
 	return blind{s}
 }

@@ -10,9 +10,13 @@ import (
 const (
 	MethodNone = iota
 	MethodLazy
+	MethodWeighing
 	MethodPairs
 	MethodSingle
-	MethodDouble
+	MethodGoDouble // this and the later ones are for zstd
+	MethodLibDouble
+	MethodPricing
+	MethodSearching
 	methods
 )
 
@@ -22,6 +26,7 @@ const (
 	HashGo
 	HashLibdeflate
 	HashZlibNG
+	HashMiniz
 	hashes
 )
 
@@ -33,6 +38,16 @@ const (
 	Replays
 	// SkipsFirst keeps the first position out of the chains.
 	SkipsFirst
+	// LinksLast keeps the last position of every match in them.
+	LinksLast
+	// CountsThrees spends a search's tries in threes, as miniz does.
+	CountsThrees
+	// Absorbs lets a match give way to the next, as zlib-ng does.
+	Absorbs
+	// Thorough selects the later or higher variant of a method.
+	Thorough
+	// Wraps selects libzstd as a stream on one thread, whose buffer wraps around.
+	Wraps
 	flagsEnd
 )
 
@@ -49,25 +64,34 @@ type Profile struct {
 	// the nearest so many positions that have the same Key bytes.
 	Key, Listed int
 
-	// The other fields serve the methods that follow chains.
+	// The other fields serve only some methods.
 
-	Hash, HashBits int
 	// Least is the shortest match, which is not taken from beyond Far.
 	Least, Far int
-	// Depth is how many positions a search tries, or a quarter of that if
-	// there is already a Good match. A Nice one ends it.
-	Depth, Good, Nice int
+	// HashBits and LongBits are the widths of the hashes.
+	Hash, HashBits, LongBits int
+	// Depth is how many positions a search tries, or GoodDepth if there is
+	// already a Good match. A Nice one ends it.
+	Depth, GoodDepth, Good, Nice int
 	// Lazy is the length from which a match is never put off.
 	Lazy int
 	// Insert is the longest match whose inside joins the chains.
 	Insert int
+	// Repeats is how many of zstd's repeat codes a search tries.
+	Repeats int
 }
 
 // MaxHistory bounds [Profile.History].
 const MaxHistory = stride
 
-// maxWindow is the farthest that any finder looks.
-const maxWindow = 8 << 20
+const (
+	// maxWindow is the farthest that any finder looks.
+	maxWindow   = 8 << 20
+	maxHashBits = 20
+	maxDepth    = 4096
+)
+
+func (p *Profile) has(flag int) bool { return p.Flags&flag != 0 }
 
 type field struct {
 	value *int
@@ -82,15 +106,18 @@ func (p *Profile) fields() []field {
 		{&p.History, MaxHistory},
 		{&p.Key, 8},
 		{&p.Listed, maxListed},
+		{&p.Least, 7},
+		{&p.HashBits, maxHashBits},
+		{&p.LongBits, maxHashBits},
 		{&p.Hash, hashes - 1},
-		{&p.HashBits, maxChainBits},
-		{&p.Least, 8},
 		{&p.Far, deflateWindow},
-		{&p.Depth, 4096},
+		{&p.Depth, maxDepth},
+		{&p.GoodDepth, maxDepth},
 		{&p.Good, maxDeflate + 1},
 		{&p.Nice, maxDeflate},
 		{&p.Lazy, maxDeflate},
 		{&p.Insert, maxDeflate},
+		{&p.Repeats, 3},
 	}
 }
 
@@ -107,16 +134,35 @@ func (p Profile) Append(dst []byte) []byte {
 	return dst
 }
 
-// ReadProfile reverses [Profile.Append], and fails r if the profile cannot be followed.
-func ReadProfile(r *lz.Reader) Profile {
+// ReadProfile reverses [Profile.Append], and fails r if the profile cannot be
+// followed in the given family.
+func ReadProfile(r *lz.Reader, family lz.Family) Profile {
 	var p Profile
 	fields := p.fields()
 	for _, f := range fields[:r.Int(len(fields))] {
 		*f.value = r.Int(f.most)
 	}
-	if p.Listed > 0 && p.Key < minMatch ||
-		p.Method == MethodLazy && (p.Least < minMatch || p.HashBits < 8 || p.Window > deflateWindow) {
+	if !p.possible(family) {
 		r.Fail("impossible profile")
 	}
 	return p
+}
+
+func (p *Profile) possible(family lz.Family) bool {
+	switch {
+	case p.Listed > 0 && p.Key < minMatch,
+		family == lz.Zstd && (p.History > 0 || p.has(Restarts|Replays)),
+		family != lz.Zstd && p.Window > deflateWindow,
+		p.Method != MethodNone && (p.Method >= MethodGoDouble) != (family == lz.Zstd):
+		return false
+	}
+	switch p.Method {
+	case MethodLazy, MethodWeighing:
+		return p.Least >= minMatch && p.HashBits >= 12 && p.Nice >= minMatch && (p.Method == MethodLazy || p.Lazy <= 2)
+	case MethodGoDouble, MethodLibDouble, MethodPricing:
+		return p.Least >= 4 && p.HashBits > 0 && p.LongBits > 0
+	case MethodSearching:
+		return p.Least >= minMatch && p.Key >= minMatch && p.Lazy <= 2 && p.Window >= maxZstdBlock
+	}
+	return true
 }

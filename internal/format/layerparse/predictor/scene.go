@@ -91,6 +91,15 @@ func swap(entry *int32, p int) int {
 	return int(old)
 }
 
+// cleared returns a table of n entries with no positions, in the memory of old if it fits.
+func cleared(old []int32, n int) []int32 {
+	if cap(old) < n {
+		return make([]int32, n)
+	}
+	clear(old[:n])
+	return old[:n]
+}
+
 // rebase lowers the positions in a table by n. Those that fall out become none.
 func rebase(table []int32, n int) {
 	for i, p := range table {
@@ -101,17 +110,20 @@ func rebase(table []int32, n int) {
 // A finder imitates the way in which a family of encoders looks for matches.
 // It is told the truth after each guess, and must cope with any.
 type finder interface {
-	// reset forgets every position and adopts a profile.
+	// reset adopts a profile, and keeps nothing of the past but memory.
 	reset(p Profile)
 	// begin announces the scene's run.
 	begin()
 	// guess returns the first match that the encoder would find from pos on.
 	guess(pos int) match
-	// follow records that the encoder took m.
-	follow(m match)
-	// slide follows the scene, which has dropped its first n bytes.
-	slide(n int)
+	// follow records that the encoder took m: the guess, or if the verdict on
+	// that is wrong, the correction.
+	follow(m match, verdict int)
 }
+
+// A slider is a finder for zstd that holds positions. slide follows the scene,
+// which has dropped its first n bytes.
+type slider interface{ slide(n int) }
 
 // blind is the finder that expects no matches.
 type blind struct{ *scene }
@@ -119,5 +131,4 @@ type blind struct{ *scene }
 func (blind) reset(Profile)     {}
 func (blind) begin()            {}
 func (b blind) guess(int) match { return b.none() }
-func (blind) follow(match)      {}
-func (blind) slide(int)         {}
+func (blind) follow(match, int) {}

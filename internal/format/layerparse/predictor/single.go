@@ -14,9 +14,8 @@ type single struct {
 	matched int
 }
 
-func (f *single) reset(Profile) { clear(f.table[:]) }
+func (f *single) reset(Profile) { *f = single{scene: f.scene} }
 func (f *single) begin()        { f.matched = 0 }
-func (f *single) slide(n int)   { rebase(f.table[:], n) }
 
 // probe enters p and returns the position that it replaces.
 func (f *single) probe(p int) int {
@@ -43,4 +42,4 @@ func (f *single) guess(pos int) match {
 	return f.none()
 }
 
-func (f *single) follow(m match) { f.matched = m.end() }
+func (f *single) follow(m match, _ int) { f.matched = m.end() }

@@ -54,6 +54,9 @@ func (p *Predictor) codeRun() error {
 		m, truth := guess, p.truth()
 		verdict := p.judge(pos, guess, truth)
 		if verdict == wrong {
+			if p.Limit > 0 && p.coder.Len() > p.Limit {
+				break
+			}
 			var err error
 			if m, err = p.correct(pos, guess, truth); err != nil {
 				return err
@@ -65,7 +68,7 @@ func (p *Predictor) codeRun() error {
 		if verdict != dropped {
 			p.accept(m)
 		}
-		p.finder.follow(m)
+		p.finder.follow(m, verdict)
 		// A guess that is still ahead stands, so that no text is searched twice.
 		if pos = m.end(); pos > guess.start {
 			guess = p.finder.guess(pos)

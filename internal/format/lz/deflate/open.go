@@ -65,7 +65,7 @@ func readStored(in *lz.BitReader) (pad byte, contents []byte, err error) {
 	pad = byte(in.Get(-in.Pos & 7))
 	size := in.Get(16)
 	if in.Get(16) != size^0xffff || in.Pos/8+size > len(in.Src) {
-		return 0, nil, lz.Invalid("bad stored block")
+		return 0, nil, lz.Invalid("bad or truncated stored block")
 	}
 	in.Pos += 8 * size
 	return pad, in.Src[in.Pos/8-size : in.Pos/8], nil

@@ -94,3 +94,9 @@ func (r *Repeats) Use(dist uint32, slot int, literals uint32) {
 		r[0], r[1], r[2] = dist, r[0], r[1]
 	}
 }
+
+// LengthBits is the number of extra bits in the code of a match's length.
+func LengthBits(length int) int {
+	a := alphabets[matchLen]
+	return int(a.extra[a.symbol(uint32(length-minMatch))%maxSymbols])
+}

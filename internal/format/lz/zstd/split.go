@@ -21,7 +21,7 @@ const (
 	// maxWindow is what libzstd decodes without being asked for more.
 	maxWindow = 128 << 20
 	// A longer skippable frame goes among the verbatim bytes.
-	maxFramedSkippable = 256
+	maxFramedSkippable = 4096
 )
 
 // Splitter cuts a zstd file into parts, with a run for each block. It does not
@@ -33,7 +33,7 @@ type Splitter struct {
 	inFrame    bool
 	began      bool // whether the frame began in this part
 	descriptor descriptor
-	window     int
+	frame      Frame
 	skip       int64 // what is left of a skippable frame
 }
 
@@ -42,8 +42,16 @@ func NewSplitter(r io.Reader, size int64) *Splitter {
 	return &Splitter{out: lz.NewCutter(lz.Zstd, r, size), coder: coder{inPart: true}}
 }
 
-// Window is how far back the latest frame may copy from.
-func (s *Splitter) Window() int { return s.window }
+// Frame is what a frame's header betrays of its encoder.
+type Frame struct {
+	// Window is how far back it may copy from.
+	Window int
+	// Bare is set if it has neither a size nor a checksum.
+	Bare bool
+}
+
+// Frame describes the latest frame.
+func (s *Splitter) Frame() Frame { return s.frame }
 
 // Next returns the next part, or [io.EOF] after the last.
 func (s *Splitter) Next() (*lz.Part, error) {
@@ -72,7 +80,7 @@ func (s *Splitter) Next() (*lz.Part, error) {
 	s.out.Part.Chained = resumed || s.inFrame
 	keep := 0
 	if s.inFrame {
-		keep = s.window
+		keep = s.frame.Window
 	}
 	return s.out.Cut(src[:len(src)-len(r.Rest)], keep)
 }
@@ -119,14 +127,16 @@ func (s *Splitter) startFrame(r *lz.Reader) error {
 	if window > maxWindow {
 		return lz.Invalid("the window of %d MiB is over the limit of %d", window>>20, maxWindow>>20)
 	}
-	s.inFrame, s.began, s.descriptor, s.window = true, true, h.descriptor, int(window)
+	sizeLength, _ := h.sizeField()
+	s.inFrame, s.began, s.descriptor = true, true, h.descriptor
+	s.frame = Frame{Window: int(window), Bare: sizeLength == 0 && h.descriptor&hasChecksum == 0}
 	s.coder.startFrame()
 	s.out.Restart()
 	s.out.Frame(itemFrame, byte(h.descriptor))
 	s.out.Frame(h.keptFields...)
 	sizeAt, start := len(s.out.Framing), s.out.Size()
 	err := s.block(r)
-	if length, _ := h.sizeField(); length > 0 {
+	if sizeLength > 0 {
 		rest := h.size - uint64(s.out.Size()-start)
 		s.out.Framing = slices.Insert(s.out.Framing, sizeAt, binary.AppendUvarint(nil, rest)...)
 	}
