@@ -1,12 +1,14 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
+	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
@@ -248,13 +250,28 @@ func (p *publisher) finish(ctx context.Context, client *registry.Client, targets
 		return err
 	}
 	for _, published := range p.results {
-		found, err := findDelta(ctx, repo, remote, published.Target, func(m *delta.Manifest) bool { return m.Descriptor.Digest == published.Digest })
-		if err == nil && found == nil {
-			err = errors.New("the registry took it, but a pull would not find it")
-		}
-		if err != nil {
-			return fmt.Errorf("%s delta from %s: %w", published.Format, published.From, err)
+		if err := lookFor(ctx, repo, remote, published); err != nil {
+			return fmt.Errorf("%s delta from %s: the registry took it, but a pull would not find it: %w", published.Format, published.From, err)
 		}
 	}
 	return nil
+}
+
+func lookFor(ctx context.Context, repo *registry.Repository, remote *registry.Remote, published Published) error {
+	attached, err := attachedDeltas(ctx, remote, published.Target)
+	at := slices.IndexFunc(attached, func(m *delta.Manifest) bool { return m.Descriptor.Digest == published.Digest })
+	if at < 0 {
+		return cmp.Or(err, errors.New("it is not listed"))
+	}
+	return eachBlob(ctx, attached[at].Blobs(), func(ctx context.Context, blob v1.Descriptor) error {
+		if has, _ := repo.Has(ctx, blob.Digest); has {
+			return nil
+		}
+		// A cache may remember that HEAD found nothing, and a pull uses GET.
+		body, err := remote.Blob(ctx, blob)
+		if err != nil {
+			return err
+		}
+		return body.Close()
+	})
 }

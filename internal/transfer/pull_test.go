@@ -65,6 +65,9 @@ func TestAPullWithNothingNewMakesAtMostThreeRequests(t *testing.T) {
 
 func TestADockerManifestListIsPulled(t *testing.T) {
 	eachRegistry(t, func(t *testing.T, s *rt.Server) {
+		if strings.HasSuffix(t.Name(), "/zot") {
+			t.Skip("zot takes only OCI's media types")
+		}
 		b := testkit.Image{Arch: "arm64", Layers: release(1).Layers, LayerType: image.MediaTypeDockerLayer}.Build()
 		b.Manifest.MediaType, b.Manifest.Config.MediaType = image.MediaTypeDockerManifest, image.MediaTypeDockerConfig
 		b.Descriptor = b.Blobs.Add(b.Manifest.MediaType, testkit.JSON(b.Manifest))
