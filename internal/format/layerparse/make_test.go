@@ -97,6 +97,18 @@ func TestOddBlobs(t *testing.T) {
 	}
 }
 
+// zlib never links the first position, so a reused table must not seem to.
+func TestEarlierBlobsLeaveNoTrace(t *testing.T) {
+	blob := lztest.Run(t, "gzip -1", slices.Concat(sample(512), noise(100<<10), make([]byte, 1024)))
+	first := roundTrip(t, blob)
+	for _, command := range []string{"gzip -6", "gzip -1"} {
+		roundTrip(t, lztest.Run(t, command, sample(70<<10)))
+		if !bytes.Equal(roundTrip(t, blob), first) {
+			t.Errorf("the parse changes after one for %s", command)
+		}
+	}
+}
+
 func TestSearchTooDeepToFollow(t *testing.T) {
 	// With two letters every chain is full, and no match is long enough to end a search.
 	tar := noise(60 << 10)

@@ -1,7 +1,8 @@
 // Package predictor owns the coding of a part's matches for a reader who has
 // its plain bytes. It imitates the encoder to guess each match, and spends
-// bits only where the guess is wrong. docs/formats/layer-parse.md specifies
-// it, so no guess may ever change: a new encoder needs a new profile or method.
+// bits only where the guess is wrong. docs/formats/layer-parse-predictor.md
+// specifies it, so no guess may ever change: a new encoder needs a new profile,
+// or a new method and with it a new version.
 package predictor
 
 import (
