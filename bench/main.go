@@ -19,7 +19,7 @@ import (
 
 // order lists the suites as they run and appear. Later ones may use what
 // earlier ones measured, but each must work alone.
-var order = []string{"store", "delta", "dense", "ostree", "views", "fleet", "mirror", "vm", "scale"}
+var order = []string{"store", "delta", "dense", "parse", "ostree", "views", "fleet", "mirror", "vm", "scale"}
 
 func main() {
 	log.SetFlags(0)
