@@ -196,7 +196,7 @@ func (j *Job) Reserve(ctx context.Context, least, whole int64, tasks int) (Grant
 		return Grant{}, err
 	}
 	g := Grant{Size: min(whole, p.heapSize), pages: min(whole, p.pagesSize), job: j}
-	if j.short() && whole <= p.pagesSize/2 {
+	if j.Short() && whole <= p.pagesSize/2 {
 		// The page cache has room for two such tasks, so spilling keeps the cores busy.
 		g.Size = min(g.Size, max(least, p.heapSize/int64(max(tasks, 1))))
 	}
@@ -210,11 +210,12 @@ func (j *Job) Reserve(ctx context.Context, least, whole int64, tasks int) (Grant
 	return g, nil
 }
 
-func (j *Job) short() bool { return j.wanted > j.pools.heapSize }
+// Short reports whether the job has less than it wanted.
+func (j *Job) Short() bool { return j.wanted > j.pools.heapSize }
 
 // Release gives the memory back. The task must no longer refer to it.
 func (g Grant) Release() {
-	if g.job.short() {
+	if g.job.Short() {
 		runtime.GC() // or the next task would allocate beside this one's garbage
 	}
 	g.job.pools.heap.Release(g.Size)

@@ -195,10 +195,12 @@ func (d *decoder) rebuild(s *spool) error {
 		return err
 	}
 	defer d.cores.Release(1)
-	if err := d.promised.Acquire(d.ctx, f.memory()); err != nil {
-		return err
+	if !d.job.Short() { // else the device's limit is the lower one
+		if err := d.promised.Acquire(d.ctx, f.memory()); err != nil {
+			return err
+		}
+		defer d.promised.Release(f.memory())
 	}
-	defer d.promised.Release(f.memory())
 	grant, err := d.job.Reserve(d.ctx, f.least(), f.memory(), d.Jobs)
 	if err != nil {
 		return err
