@@ -71,7 +71,7 @@ func onThisMachine(work, serial float64, cores int) float64 {
 
 // referenceTrial is how long the trial in slowness takes on the reference
 // machine, which docs/benchmarks.md describes.
-const referenceTrial = 1500 * time.Microsecond
+const referenceTrial = 1600 * time.Microsecond
 
 // slowness is how many times longer this machine takes than the reference one.
 // Like a context model, its trial multiplies and looks up in a table.

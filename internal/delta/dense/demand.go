@@ -36,7 +36,7 @@ func (Codec) LeastMemory(payload *io.SectionReader) (int64, error) {
 }
 
 // A tariff is the nanoseconds that the reference machine takes for each unit of
-// a frame's work. docs/guides/dense.md says how well they predict.
+// a frame's work.
 type tariff struct {
 	entry  float64
 	output float64 // for each byte of the frame
@@ -44,23 +44,29 @@ type tariff struct {
 	// and that of a stream's plain bytes, as a source and as a result.
 	patched, scanned   float64
 	unpacked, repacked [lz.LZ4 + 1]float64
-	// novel is for each byte of new data, and coded for each that a section has.
-	novel float64
+	// coded is for each byte of a section.
 	coded [frame.Sections]float64
 }
 
-var tariffs = map[codec.Version]tariff{1: tariffV1, 2: tariffV1}
-
-var tariffV1 = tariff{
-	entry: 20e3, output: 1, patched: 5, scanned: 5, novel: 300,
-	unpacked: [...]float64{lz.Deflate: 5, lz.Gzip: 5, lz.XZ: 15, lz.Zstd: 4, lz.LZ4: 1},
-	repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 40, lz.Zstd: 15, lz.LZ4: 10},
-	coded:    [frame.Sections]float64{frame.Differences: 1000, frame.References: 1000, frame.Parses: 1500},
+// tariffs are by payload version. They are rough: enough to tell seconds from minutes.
+var tariffs = map[codec.Version]tariff{
+	1: {
+		entry: 20e3, output: 1, patched: 5, scanned: 3,
+		unpacked: [...]float64{lz.Deflate: 5, lz.Gzip: 5, lz.XZ: 15, lz.Zstd: 4, lz.LZ4: 1},
+		repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 40, lz.Zstd: 10, lz.LZ4: 10},
+		coded:    [frame.Sections]float64{frame.References: 1000, frame.Differences: 1000, frame.NewData: 1800, frame.Parses: 1300},
+	},
+	2: {
+		entry: 20e3, output: 1, patched: 4, scanned: 3,
+		unpacked: [...]float64{lz.Deflate: 5, lz.Gzip: 5, lz.XZ: 11, lz.Zstd: 4, lz.LZ4: 1},
+		repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 28, lz.Zstd: 7, lz.LZ4: 10},
+		coded:    [frame.Sections]float64{frame.References: 1000, frame.Differences: 500, frame.NewData: 700, frame.Parses: 850},
+	},
 }
 
 // work estimates the time that decoding a frame takes on one core.
-func (t tariff) work(entries []frame.Entry, novel int64, sizes [frame.Sections]int64) time.Duration {
-	ns := t.novel * float64(novel)
+func (t tariff) work(entries []frame.Entry, sizes [frame.Sections]int64) time.Duration {
+	var ns float64
 	for section, size := range sizes {
 		ns += t.coded[section] * float64(size)
 	}

@@ -145,7 +145,7 @@ func (e *encoder) encode(ctx context.Context, position int, open bool) error {
 	for i, section := range sections {
 		f.sizes[i] = int64(len(section))
 	}
-	f.work = tariffs[p.Params.Version].work(p.Entries, p.Novel, f.sizes)
+	f.work = tariffs[p.Params.Version].work(p.Entries, f.sizes)
 	p.Entries = nil // the proof can use their memory
 	if err == nil && replay {
 		proof := &comparer{want: p.Inputs.Frames[0]}
