@@ -135,11 +135,17 @@ func (b *builder) stream(ctx context.Context, n *recipe.Node, out []byte, scope 
 	if err != nil || b.mirror == nil {
 		return err
 	}
-	got, err := b.mirror.Decode(ctx, parse, s.Plain, spans, n.Tokens)
+	got, err := b.mirror.Decode(ctx, nil, parse, s.Plain, spans, limitsOf(n))
 	if err == nil && (got.Family != s.Family || !slices.Equal(got.Tokens, s.Tokens) || !bytes.Equal(got.Framing, s.Framing)) {
 		return errors.New("a parse does not decode to itself")
 	}
 	return err
+}
+
+// limitsOf bounds the parse of a stream. No real framing comes near the limit,
+// which keeps a few crafted bytes from taking seconds.
+func limitsOf(n *recipe.Node) predict.Limits {
+	return predict.Limits{Tokens: n.Tokens, Framing: int(min(recipe.MaxWork(n.Size), lz.MaxFraming))}
 }
 
 func (b *builder) decodeStream(ctx context.Context, n *recipe.Node, out []byte, scope []Loaded) error {
@@ -154,7 +160,7 @@ func (b *builder) decodeStream(ctx context.Context, n *recipe.Node, out []byte, 
 	}
 	parse := b.parses[used:][:size]
 	b.parses = b.parses[used+len(parse):]
-	s, err := b.predict.DecodeIn(ctx, b.Arena, parse, plain, spans, n.Tokens)
+	s, err := b.predict.Decode(ctx, b.Arena, parse, plain, spans, limitsOf(n))
 	var packed []byte
 	if err == nil {
 		packed, err = family.Write(s, len(out))

@@ -1,9 +1,12 @@
 package refs
 
 import (
+	"bytes"
 	"debug/elf"
+	"maps"
 	"math"
 	"os"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -112,10 +115,47 @@ func TestShiftReversesMoved(t *testing.T) {
 	})
 }
 
+func TestPartsHaveTheReferencesOfTheWhole(t *testing.T) {
+	for _, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
+		data := testkit.Program{Machine: machine, Functions: 500}.Build()
+		f, err := elf.NewFile(bytes.NewReader(data))
+		testkit.Check(t, err)
+		missing := map[Ref]bool{}
+		for _, r := range ScanAll(data).Refs {
+			in := func(name string) bool { return uint64(r.Pos)-f.Section(name).Offset < f.Section(name).Size }
+			if !in(".BTF") && !in(".eh_frame") { // which can be read only whole
+				missing[Ref{Pos: r.Pos, Key: r.Key, Kind: r.Kind}] = true
+			}
+		}
+		all := len(missing)
+		outline, err := ReadOutline(bytes.NewReader(data), len(data))
+		testkit.Check(t, err)
+		const size = 10_001
+		for offset := 0; offset < len(data); offset += size {
+			part := data[offset:min(offset+size, len(data))]
+			l := outline.Scan(nil, part, offset, 0, math.MaxInt)
+			checkLayout(t, part, l)
+			for _, r := range l.Refs {
+				delete(missing, Ref{Pos: r.Pos + uint32(offset), Key: r.Key, Kind: r.Kind})
+			}
+		}
+		if len(missing) > all/100 {
+			t.Errorf("%v: of %d references the parts lack %v", machine, all, count(&Layout{Refs: slices.Collect(maps.Keys(missing))}))
+		}
+	}
+}
+
 func FuzzScan(f *testing.F) {
 	for _, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
 		f.Add(testkit.Program{Machine: machine, Functions: 20, Kernel: true}.Build())
 		f.Add(testkit.Program{Machine: machine, Functions: 3, Object: true}.Build())
 	}
-	f.Fuzz(func(t *testing.T, data []byte) { checkLayout(t, data, Scan(nil, data, 0, math.MaxInt)) })
+	f.Fuzz(func(t *testing.T, data []byte) {
+		checkLayout(t, data, Scan(nil, data, 0, math.MaxInt))
+		outline, err := ReadOutline(bytes.NewReader(data), len(data))
+		testkit.Check(t, err)
+		cut := len(data) * 2 / 3
+		checkLayout(t, data[:cut], outline.Scan(nil, data[:cut], 0, 0, math.MaxInt))
+		checkLayout(t, data[cut:], outline.Scan(nil, data[cut:], cut, 0, math.MaxInt))
+	})
 }

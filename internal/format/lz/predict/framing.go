@@ -14,12 +14,12 @@ type framingModel struct {
 
 // codeFraming codes the framing of s a bit at a time, in the context of the
 // bytes before and of old, the framing of a stream that s resembles.
-func (w *walk) codeFraming(ctx context.Context, s *lz.Stream, old []byte) error {
+func (w *walk) codeFraming(ctx context.Context, s *lz.Stream, old []byte, most int) error {
 	m, size := &w.model.framing, uint64(len(old))
 	if !w.c.Bit(&m.sameSize[flag(size > 0)], len(s.Framing) == len(old)) {
 		size = w.c.Number(&m.size, uint64(len(s.Framing)))
 	}
-	if size > lz.MaxFraming {
+	if size > uint64(most) {
 		return lz.ErrLimit
 	}
 	if w.c.Decoding() {

@@ -67,7 +67,7 @@ func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte,
 	c := rangecode.NewEncoder()
 	err := s.Check(s.Family)
 	if err == nil {
-		err = m.code(ctx, c, s, spans)
+		err = m.code(ctx, c, s, spans, lz.MaxFraming)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("encode parse: %w", err)
@@ -75,24 +75,22 @@ func (m *Model) Encode(ctx context.Context, s *lz.Stream, spans []Span) ([]byte,
 	return c.Finish(), nil
 }
 
-// Decode reverses Encode. It refuses a parse of more than maxTokens tokens and
-// allocates for that many, or one per plain byte if that is less. Wrong data
-// gives an error or some other stream, so the caller verifies what it writes.
-func (m *Model) Decode(ctx context.Context, data, plain []byte, spans []Span, maxTokens int) (*lz.Stream, error) {
-	return m.DecodeIn(ctx, nil, data, plain, spans, maxTokens)
-}
+// Limits bound what a parse may hold, and so the memory and time that it takes.
+type Limits struct{ Tokens, Framing int }
 
-// DecodeIn is Decode for a stream whose buffers come from arena.
-func (m *Model) DecodeIn(ctx context.Context, arena *memory.Arena, data, plain []byte, spans []Span, maxTokens int) (*lz.Stream, error) {
-	s := &lz.Stream{Plain: plain, Tokens: memory.Make[lz.Token](arena, min(max(maxTokens, 0), len(plain)))[:0], Arena: arena}
-	if err := m.code(ctx, rangecode.NewDecoder(data), s, spans); err != nil {
+// Decode reverses Encode. It takes room for the most tokens from arena, which
+// may be nil, or for one per plain byte if that is less. Wrong data gives an
+// error or some other stream, so the caller verifies what it writes.
+func (m *Model) Decode(ctx context.Context, arena *memory.Arena, data, plain []byte, spans []Span, most Limits) (*lz.Stream, error) {
+	s := &lz.Stream{Plain: plain, Tokens: memory.Make[lz.Token](arena, min(max(most.Tokens, 0), len(plain)))[:0], Arena: arena}
+	if err := m.code(ctx, rangecode.NewDecoder(data), s, spans, min(most.Framing, lz.MaxFraming)); err != nil {
 		return nil, fmt.Errorf("decode parse: %w", err)
 	}
 	return s, nil
 }
 
 // code is both directions: a decoder fills in s.
-func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, spans []Span) error {
+func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, spans []Span, mostFraming int) error {
 	if len(s.Plain) > lz.MaxPlain {
 		return lz.ErrLimit
 	}
@@ -119,7 +117,7 @@ func (m *Model) code(ctx context.Context, c *rangecode.Coder, s *lz.Stream, span
 	if len(spans) > 0 && spans[0].Old.Family == f {
 		old = spans[0].Old.Framing
 	}
-	if err := w.codeFraming(ctx, s, old); err != nil {
+	if err := w.codeFraming(ctx, s, old, mostFraming); err != nil {
 		return err
 	}
 	w.text = family.Text(s)

@@ -46,6 +46,8 @@ func align(old, edited *lz.Stream) []predict.Span {
 	return []predict.Span{{Len: half, Old: old}, {New: len(edited.Plain) - rest, Len: rest, Old: old, OldPos: half}}
 }
 
+func upTo(tokens int) predict.Limits { return predict.Limits{Tokens: tokens, Framing: lz.MaxFraming} }
+
 // link is a sender and a receiver.
 type link struct{ sender, receiver *predict.Model }
 
@@ -62,7 +64,7 @@ func (l link) send(t testkit.Fataler, s *lz.Stream, spans []predict.Span) []byte
 	t.Helper()
 	data, err := l.sender.Encode(context.Background(), s, spans)
 	testkit.Check(t, err)
-	got, err := l.receiver.Decode(context.Background(), data, s.Plain, spans, len(s.Tokens))
+	got, err := l.receiver.Decode(context.Background(), nil, data, s.Plain, spans, upTo(len(s.Tokens)))
 	testkit.Check(t, err)
 	if got.Family != s.Family || !slices.Equal(got.Tokens, s.Tokens) || !bytes.Equal(got.Framing, s.Framing) {
 		t.Fatalf("the decoded %v stream differs", s.Family)
@@ -150,14 +152,17 @@ func TestRefusals(t *testing.T) {
 	ctx := t.Context()
 	s := open(t, lz.Gzip, lztest.Run(t, "gzip", lztest.Sample(4, 5000)))
 	data := newLink(latest, tables).send(t, s, nil)
-	if _, err := predict.New(latest, tables).Decode(ctx, data, s.Plain, nil, len(s.Tokens)-1); !errors.Is(err, lz.ErrLimit) {
+	if _, err := predict.New(latest, tables).Decode(ctx, nil, data, s.Plain, nil, upTo(len(s.Tokens)-1)); !errors.Is(err, lz.ErrLimit) {
 		t.Errorf("too many tokens: %v", err)
+	}
+	if _, err := predict.New(latest, tables).Decode(ctx, nil, data, s.Plain, nil, predict.Limits{Tokens: len(s.Tokens), Framing: len(s.Framing) - 1}); !errors.Is(err, lz.ErrLimit) {
+		t.Errorf("too much framing: %v", err)
 	}
 	for _, spans := range [][]predict.Span{
 		{{Len: 1}}, {{Len: 5001, Old: s}}, {{Len: 9, Old: s, OldPos: 4995}}, {{Len: 9, Old: s, OldPos: -1}},
 		{{Len: 9, Old: s}, {New: 8, Len: 1, Old: s}},
 	} {
-		if _, err := predict.New(latest, tables).Decode(ctx, data, s.Plain, spans, len(s.Tokens)); !errors.Is(err, lz.ErrInvalid) {
+		if _, err := predict.New(latest, tables).Decode(ctx, nil, data, s.Plain, spans, upTo(len(s.Tokens))); !errors.Is(err, lz.ErrInvalid) {
 			t.Errorf("bad alignment: %v", err)
 		}
 	}
@@ -209,7 +214,7 @@ func TestGolden(t *testing.T) {
 			m := predict.New(version, tables)
 			for i, name := range []string{"old.", "new."} {
 				data := golden(t, name+ext+suffix, func() []byte { return l.send(t, streams[i], spans[i]) })
-				s, err := m.Decode(t.Context(), data, streams[i].Plain, spans[i], len(streams[i].Tokens))
+				s, err := m.Decode(t.Context(), nil, data, streams[i].Plain, spans[i], upTo(len(streams[i].Tokens)))
 				testkit.Check(t, err)
 				if out, err := family.Write(s, len(packed[i])); err != nil || !bytes.Equal(out, packed[i]) {
 					t.Errorf("%s%s%s is not rebuilt: %v", name, ext, suffix, err)
@@ -219,8 +224,8 @@ func TestGolden(t *testing.T) {
 	}
 }
 
-// FuzzDecode runs the parse decoder of both versions. Its text is short, and it
-// leaves out the framing, so that it gets through many inputs.
+// FuzzDecode runs the parse decoder of both versions. Its text and framing are
+// short, so that it gets through many inputs.
 func FuzzDecode(f *testing.F) {
 	defer debug.SetGCPercent(debug.SetGCPercent(400)) // each input leaves a model behind
 	var pairs [][2]*lz.Stream
@@ -230,7 +235,6 @@ func FuzzDecode(f *testing.F) {
 		for release, plain := range [][]byte{plain, edit(plain)} {
 			packed := lztest.Run(f, goldenCommands[ext], plain)
 			pair[release] = open(f, family.Sniff(packed), packed)
-			pair[release].Framing = nil
 		}
 		pairs = append(pairs, pair)
 		for version := range predict.Version(latest) {
@@ -244,7 +248,7 @@ func FuzzDecode(f *testing.F) {
 		if aligned {
 			spans = align(pair[0], pair[1])
 		}
-		s, err := predict.New(1+predict.Version(version%latest), 0).Decode(t.Context(), data, pair[1].Plain, spans, 300)
+		s, err := predict.New(1+predict.Version(version%latest), 0).Decode(t.Context(), nil, data, pair[1].Plain, spans, predict.Limits{Tokens: 300, Framing: 32})
 		if err != nil {
 			return
 		}
