@@ -11,36 +11,28 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
-func init() { suites["dense"] = benchDense }
-
-// usersPairs are like the images that sheaf's users ship. tar-diff is not run on them.
-var usersPairs = []Pair{
-	{"bootc13", "bootc13", "bootc13-updated"},
-	{"arm64", "arm64", "arm64-updated"},
-	{"browser", "browser", "browser-updated"},
+// Each pair is a suite of its own name.
+func init() {
+	for _, pair := range slices.Concat(pairs, usersPairs) {
+		suites[pair.Name] = func(b *B) { benchDensePair(b, pair) }
+	}
+	suites["small"] = func(b *B) {
+		benchOSTreeLayers(b)
+		benchProgram(b)
+	}
+	suites["prefer"] = benchPreferTime
 }
 
 const firstRelease = "first release"
 
-func benchDense(b *B) {
+func benchDensePair(b *B, pair Pair) {
+	// The targets are for two cores.
+	b.Env = append(b.Env, "GOMAXPROCS=2")
 	first := *b
 	var err error
 	first.Sheaf, err = testkit.FirstRelease(b.TempDir())
 	b.Check(err)
-	// The targets are for two cores.
-	b.Env = append(b.Env, "GOMAXPROCS=2")
-	first.Env = b.Env
-	for _, pair := range slices.Concat(pairs, usersPairs) {
-		benchDensePair(b, &first, pair)
-	}
-	benchOSTreeLayers(b)
-	benchProgram(b)
-	if onPath("docker-registry") {
-		benchPreferTime(b)
-	}
-}
 
-func benchDensePair(b, first *B, pair Pair) {
 	old, updated := b.Archive(pair.Old), b.Archive(pair.New)
 	delta, created := b.createDense(old, updated)
 	firstDelta, firstCreated := first.createDense(old, updated)
@@ -48,15 +40,12 @@ func benchDensePair(b, first *B, pair Pair) {
 	b.CompareSize(pair.Name+": size", b.FileSize(delta), firstRelease, b.FileSize(firstDelta), sizeTarget)
 	b.CompareTime(pair.Name+": create, CPU time", created.CPU, firstRelease, firstCreated.CPU, 1)
 	b.LimitSize(pair.Name+": create, peak RSS", created.RSS, 2e9)
-	if slices.Contains(pairs, pair) {
-		peer, hasPeer := b.TarDiff(pair)
-		if hasPeer {
-			b.CompareSize(pair.Name+": size", b.FileSize(delta), "tar-diff", peer.Size, map[string]float64{"patch13": 0.22, "patch12": 0.40, "add": 0.40, "major": 0.80}[pair.Name])
-			b.CompareTime(pair.Name+": create", created.Wall, "tar-diff", peer.Wall, map[string]float64{"patch13": 1, "patch12": 1, "major": 1}[pair.Name])
-		}
-		b.Chart(UpdateSize{pair.Name, image.TotalSize(b.ChangedLayers(pair)), peer.Size, b.OCIDeltaSize(pair), b.FileSize(delta)})
-	} else {
-		b.CompareSize(pair.Name+": size", b.FileSize(delta), "changed layers", image.TotalSize(b.ChangedLayers(pair)), 0)
+	b.summary = &Summary{Pair: pair.Name, Layers: image.TotalSize(b.ChangedLayers(pair)), OCIDelta: b.OCIDeltaSize(pair), FirstDense: b.FileSize(firstDelta), Dense: b.FileSize(delta)}
+	if target, compared := map[string]float64{"patch13": 0.22, "patch12": 0.40, "add": 0.40, "major": 0.80}[pair.Name]; compared && onPath("tar-diff") {
+		peer, _ := b.TarDiff(pair)
+		b.CompareSize(pair.Name+": size", b.FileSize(delta), "tar-diff", peer.Size, target)
+		b.CompareTime(pair.Name+": create", created.Wall, "tar-diff", peer.Wall, map[string]float64{"patch13": 1, "patch12": 1, "major": 1}[pair.Name])
+		b.summary.TarDiff = peer.Size
 	}
 
 	var cpuTarget, wallTarget float64
@@ -64,7 +53,8 @@ func benchDensePair(b, first *B, pair Pair) {
 		cpuTarget, wallTarget = 0.5, 0.6
 	}
 	imported := b.importDelta(old, delta)
-	b.CompareTime(pair.Name+": import, CPU time", imported.CPU, firstRelease, first.importDelta(old, firstDelta).CPU, cpuTarget)
+	b.summary.Import, b.summary.FirstImport = imported.CPU, first.importDelta(old, firstDelta).CPU
+	b.CompareTime(pair.Name+": import, CPU time", imported.CPU, firstRelease, b.summary.FirstImport, cpuTarget)
 	b.CompareTime(pair.Name+": import", imported.Wall, "its CPU time", imported.CPU, wallTarget)
 	const limit = 96e6
 	within := b.importWithin(old, delta, limit)

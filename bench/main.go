@@ -4,7 +4,7 @@
 //	make bench [SUITES="store delta"]
 //
 // It prints a table for each suite. With -docs it also puts them into
-// benchmarks.md in that directory, and draws the chart there.
+// benchmarks.md in that directory, and draws the charts there.
 package main
 
 import (
@@ -19,13 +19,16 @@ import (
 
 // order lists the suites as they run and appear. Later ones may use what
 // earlier ones measured, but each must work alone.
-var order = []string{"store", "delta", "dense", "parse", "ostree", "views", "fleet", "mirror", "vm", "scale"}
+var order = []string{
+	"store", "delta", "patch13", "patch12", "add", "major", "bootc13", "arm64", "browser", "small", "prefer",
+	"parse", "mirror", "fleet", "views", "ostree", "vm", "scale",
+}
 
 func main() {
 	log.SetFlags(0)
 	corpus := flag.String("corpus", "", "the directory that make-corpus filled")
 	sheaf := flag.String("sheaf", "bin/sheaf", "the program to measure")
-	docs := flag.String("docs", "", "update benchmarks.md and the chart in this directory")
+	docs := flag.String("docs", "", "update benchmarks.md and the charts in this directory")
 	runs := flag.Int("runs", 3, "repeat short measurements this often, and take the median")
 	flag.Parse()
 	if err := run(*corpus, *sheaf, *docs, *runs, flag.Args()); err != nil {
@@ -63,7 +66,7 @@ func run(corpus, sheaf, docs string, runs int, names []string) (err error) {
 		if err != nil {
 			failed = errors.Join(failed, fmt.Errorf("%s: %w", name, err))
 		} else if docs != "" {
-			failed = errors.Join(failed, updateDocs(docs, name, b))
+			failed = errors.Join(failed, updateDocs(docs, b))
 		}
 	}
 	return failed

@@ -29,7 +29,7 @@ type B struct {
 
 	suite    string
 	rows     []Row
-	sizes    []UpdateSize
+	summary  *Summary
 	cleanups []func()
 }
 
@@ -41,6 +41,13 @@ var pairs = []Pair{
 	{"patch12", "host-12", "host-12-updated"},
 	{"add", "host-12-updated", "host-12-plus"},
 	{"major", "host-12-updated", "host-13-updated"},
+}
+
+// usersPairs are like the images that sheaf's users ship. tar-diff is not run on them.
+var usersPairs = []Pair{
+	{"bootc13", "bootc13", "bootc13-updated"},
+	{"arm64", "arm64", "arm64-updated"},
+	{"browser", "browser", "browser-updated"},
 }
 
 type (
