@@ -8,7 +8,7 @@ BUILD     = go build -ldflags '-s -w -X github.com/sheaf/sheaf/internal/
 
 # The packages that run goroutines against each other. The race detector needs cgo.
 CONCURRENT = ./internal/disk ./internal/progress ./internal/format/compression ./internal/image/... ./internal/store \
-	./internal/delta ./internal/transfer
+	./internal/delta ./internal/transfer ./internal/download ./internal/mirror
 
 export CGO_ENABLED = 0
 export SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || date +%s)

@@ -17,11 +17,12 @@ import (
 
 var record = flag.String("record", "", "write testdata/`NAME` for a new release, as root")
 
-// making builds a release's files: two stores, and a delta of each format.
+// making builds a release's files: two stores, and a delta of each kind.
 var making = []string{
 	"pull ./1.tar -t os:1", "pull ./2.tar -t os:2 --keep-blobs=false",
 	"delta create os:1 ./3.tar oci.delta", "delta create --dense os:1 ./4.tar dense.delta",
 	"vm create web --image os:2 --disk 16M --network none", "vm snapshot create web first",
+	"delta create --dense --exact os:1 ./5.tar exact.delta", "compact os:1",
 }
 
 // observing is run on them: a command, and after a bar the fields that vary.
@@ -32,6 +33,7 @@ var observing = []string{
 	"delta apply --full oci.delta applied.tar --json | digest",
 	"delta import oci.delta -t os:3 --json | new_bytes", "export os:3 -o -",
 	"delta import dense.delta -t os:4 --json | new_bytes", "export os:4 -o -",
+	"delta import exact.delta -t os:5 --json | new_bytes", "save os:5 -o -", "delta apply --full exact.delta exact.tar --json",
 	"vm ls --json | upper_used_bytes", "vm snapshot ls --json | upper_used_bytes", "vm config web --format firecracker --json",
 	"vm create clone --from-snapshot first --json | created_at",
 	"--store host host status --json", "--store host host finalize --json", "--store host host rollback --json", "--store host fsck --json",
@@ -40,9 +42,15 @@ var observing = []string{
 	"delta create os:1 os:2 made.delta --json | digest size delta_size",
 	"push os:1 REGISTRY/os:1 --tls-verify=false --json", "push os:2 REGISTRY/os:2 --tls-verify=false --json | digest uploaded_bytes",
 	"delta publish REGISTRY/os:2 --from REGISTRY/os:1 --tls-verify=false --json | digest target size layer_bytes uploaded_bytes",
-	"--store other pull REGISTRY/os:1 --tls-verify=false --json | new_bytes disk_bytes received_bytes",
-	"--store other pull REGISTRY/os:2 --tls-verify=false --dry-run --json | digest target download_bytes layer_bytes saved_bytes image_bytes disk_bytes received_bytes",
-	"df --json | unique blobs pool total parts saved_by_images saved_by_reflinks", "prune --json | bytes",
+	"delta ls REGISTRY/os:2 --tls-verify=false --json | digest size chain_bytes", "tags REGISTRY/os --tls-verify=false --json",
+	"copy REGISTRY/os:1 oci:copied --tls-verify=false --json",
+	"--store other pull REGISTRY/os:1 --tls-verify=false --json | new_bytes disk_bytes received_bytes estimates",
+	"--store other pull REGISTRY/os:2 --tls-verify=false --dry-run --json | digest target download_bytes layer_bytes saved_bytes image_bytes disk_bytes received_bytes estimates",
+	"--store other compact --json | parse_bytes",
+	"delta rm REGISTRY/os:2 --all --dry-run --tls-verify=false --json | digest size chain_bytes",
+	"delta estimate os:1 os:2 --json | oci_delta_bytes dense_bytes dense_work_seconds dense_costs advice",
+	"serve configure --root client --upstream registry.example --json", "serve unconfigure --root client --json",
+	"df --json | unique blobs parses pool total parts saved_by_images saved_by_reflinks", "prune --json | bytes",
 	"unify --allow-copy --views ostree --json", "sync --json",
 	"ostree --repo repo init --mode archive --json", "ostree --repo repo commit -b os --tree image=os:1 --json",
 	"ostree --repo repo show os --json", "ostree --repo repo ls os /etc --json", "ostree --repo repo refs --json", "ostree --repo repo fsck --json",
@@ -81,7 +89,7 @@ func TestRecord(t *testing.T) {
 	tk.Check(t, os.Mkdir(release+"/json", 0o755))
 
 	w := newWorkspace(t)
-	for n := 1; n <= 4; n++ {
+	for n := 1; n <= 5; n++ {
 		sampleImage(t, n).WriteArchive(t, fmt.Sprintf("%s/%d.tar", w.dir, n))
 	}
 	for _, command := range making {
@@ -92,11 +100,11 @@ func TestRecord(t *testing.T) {
 	w.run("--store " + host + " host switch ./2.tar")
 	tk.Run(t, "cp", "-a", host, w.dir+"/host")
 	tk.Run(t, "tar", "-c", "--sparse", "-I", "zstd -19", "-f", release+"/files.tar.zst", "--exclude=.sheaf", "--exclude=lost+found",
-		"-C", w.dir, "store", "host", "oci.delta", "dense.delta")
+		"-C", w.dir, "store", "host", "oci.delta", "dense.delta", "exact.delta")
 
 	w = newWorkspace(t)
 	tk.Run(t, "tar", "-x", "--zstd", "-f", release+"/files.tar.zst", "-C", w.dir)
-	verb := regexp.MustCompile(`^(?:--store \w+ )?((?:vm snapshot|vm|delta|host) \w+|\w+)(?: --repo repo( \w+))?`)
+	verb := regexp.MustCompile(`^(?:--store \w+ )?((?:vm snapshot|vm|delta|host|serve) \w+|\w+)(?: --repo repo( \w+))?`)
 	for i, line := range observing {
 		command, varies, _ := strings.Cut(line, " | ")
 		raw, err := json.MarshalIndent(w.observe(observation{Command: command, Varies: strings.Fields(varies)}), "", "  ")

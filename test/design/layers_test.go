@@ -60,7 +60,7 @@ func TestImportsPointDownTheArchitecturesList(t *testing.T) {
 
 func TestOnlyTheCommandLineNamesFlagsOrChangesTheProcess(t *testing.T) {
 	// A flag in a sentence. Those of other programs follow the program's name.
-	flag, theirs := regexp.MustCompile("\\w[,;:]? `?--[a-z]"), regexp.MustCompile(`(skopeo|gpg|cosign|tar|without|bootctl|systemctl|podman|mkfs\S*) .*--`)
+	flag, theirs := regexp.MustCompile("\\w[,;:]? `?--[a-z]"), regexp.MustCompile(`(dracut|skopeo|gpg|cosign|tar|without|bootctl|systemctl|podman|mkfs\S*) .*--`)
 	changes := regexp.MustCompile(`^(os\.(Setenv|Unsetenv|Chdir|Exit)|debug\.Set\w+Limit|debug\.SetGCPercent|(log|logrus|slog)\.Set\w+|runtime\.GOMAXPROCS\([^0]|signal\.Notify|(syscall|unix)\.Umask)`)
 	eachSource(t, func(path, area string, file *ast.File) {
 		if area == "cli" || area == "guest" { // which is a program of its own

@@ -1,7 +1,8 @@
 // Package dense owns sheaf's own delta format, which sees inside compressed
 // files: it sends the difference of their plain bytes and the compressor's
 // decisions, so that the exact bytes come back without running a compressor.
-// docs/dense.md is a guide to this code, and docs/formats/dense.md the specification.
+// docs/formats/dense-guide.md is a guide to this code, and
+// docs/formats/dense.md the specification.
 //
 // This package holds the payload's table of frames and schedules them. Below it:
 //

@@ -12,7 +12,8 @@
 // weigh.go) codes xz and zstd in version 2. They share the rest: the guide to the
 // old parse, the finder of matches, and the coding of framing and of strangers.
 //
-// docs/dense.md has a glossary, and docs/formats/lz-parse.md is the specification.
+// docs/formats/dense-guide.md has a glossary, and
+// docs/formats/lz-parse.md is the specification.
 package predict
 
 import (
