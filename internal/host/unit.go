@@ -90,6 +90,11 @@ func AwaitBoot(ctx context.Context, timeout time.Duration) (failure string, err 
 	if len(failed) > 0 {
 		failure += ", and these units failed: " + strings.Join(failed, ", ")
 	}
+	// On its way to emergency mode, systemd gives up the mounts that are still waiting.
+	// If this one fails too, opening the host says so.
+	mounting, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	_, _ = systemctl(mounting, "start", "sysroot-boot.mount")
 	return failure, nil
 }
 

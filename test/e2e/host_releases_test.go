@@ -32,7 +32,7 @@ func firstRelease(t *testing.T) string {
 // awaitConfirmation waits until the unit of a trial has ended it, and removed itself.
 func awaitConfirmation(t *testing.T, console *testkit.Console) {
 	t.Helper()
-	console.Run("while systemctl -q is-active sheaf-check-boot; do sleep 2; done; journalctl -b -u sheaf-check-boot | grep 'is confirmed'")
+	console.Run("while systemctl -q is-active sheaf-check-boot; do sleep 10; done; journalctl -b -u sheaf-check-boot | grep 'is confirmed'")
 	console.Run("! ls /sysroot/boot/loader/entries | grep + && ! ls /etc/systemd/system/sheaf-* /sysroot/state/deploy/*/bin 2>/dev/null")
 }
 
@@ -49,18 +49,20 @@ func TestHostOfTheFirstReleaseUpgradesAndRollsBack(t *testing.T) {
 	uefi := append(flash(t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI")...)
 	h.unmount()
 
-	console := h.start(t, append(uefi, "-action", "reboot=reset")...)
+	console := h.start(t, uefi...)
 	awaitLogin(t, console)
 	console.Send("echo kept >/etc/local && " + guestSheaf + " host switch oci:/var/opt/2 --apply")
-	console.Expect("Rebooting")
+	console.Wait()
 
+	console = h.start(t, uefi...)
 	awaitLogin(t, console)
 	awaitConfirmation(t, console)
 	wantOutput(t, console, "cat /etc/release /etc/local; findmnt -no FSTYPE /var/data", "2kept\ntmpfs")
 	console.Run("/var/opt/first host status | grep '^booted .* 2 '") // which can still read the host
 	console.Send(guestSheaf + " host rollback && systemctl reboot")
-	console.Expect("is now the default")
+	console.Wait()
 
+	console = h.start(t, uefi...)
 	awaitLogin(t, console)
 	wantOutput(t, console, "cat /etc/release /etc/local", "1kept")
 	t.Log(console.Run(guestSheaf + " host status | grep 'Version 2 .* is held'"))
@@ -86,13 +88,15 @@ func TestHostOnArm64(t *testing.T) {
 	esp := h.makeESP(boot, rootfs(t, "arm64")+"/usr/lib/systemd/boot/efi/systemd-bootaa64.efi", "BOOTAA64.EFI")
 	h.unmount()
 
-	console := testkit.StartConsole(t, exec.Command(emulator, slices.Concat([]string{"-machine", "virt", "-cpu", "cortex-a57"}, h.devices(), flash(t, code, vars), esp)...))
+	machine := slices.Concat([]string{"-machine", "virt", "-cpu", "cortex-a57", "-no-reboot"}, h.devices(), flash(t, code, vars), esp)
+	console := testkit.StartConsole(t, exec.Command(emulator, machine...))
 	awaitLogin(t, console)
 	wantOutput(t, console, "uname -mr", kernelOf(t, "arm64")+" aarch64")
 	console.Run(guestSheaf + " -q delta import /var/opt/update.delta -t os:next")
 	console.Send(guestSheaf + " host switch os:next --apply")
-	console.Expect("Rebooting")
+	console.Wait()
 
+	console = testkit.StartConsole(t, exec.Command(emulator, machine...))
 	awaitLogin(t, console)
 	wantOutput(t, console, "cat /etc/release; uname -mr", "2"+kernelOf(t, "arm64-updated")+" aarch64")
 	awaitConfirmation(t, console)

@@ -5,6 +5,7 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 
 	"github.com/sheaf/sheaf/internal/testkit"
@@ -30,18 +31,19 @@ func packagedUnits(t *testing.T) []testkit.Entry {
 	return entries
 }
 
-// One run of QEMU goes through three bad releases. The test only publishes them,
-// starts the timer, and watches.
+// One host goes through three bad releases. The test only publishes them, starts
+// the timer, and watches.
 func TestHostFallsBackByItself(t *testing.T) {
 	h := newHost(t, "ext4")
 	base := smallDebian(t, "host-13", append(programFiles(t, h.Bin), packagedUnits(t)...)...)
 	boot := t.TempDir()
 	first := writeRelease(t, t.TempDir(), "amd64", base, "1", testkit.File("etc/sheaf/tries.toml", "boot-tries = 2"))
 	h.Run(append([]string{"host", "install", "--boot", boot, first}, quietArgs...)...)
+	// The directory that the host follows has another path there than here.
+	testkit.Run(t, "sed", "-i", "s|"+first+"|/var/opt/stable|", h.only("state/deploy/*/*.origin"))
 	publish := func(version string, more ...testkit.Entry) {
 		writeRelease(t, h.inVar("/var/opt/"+version), "amd64", base, version, more...)
 	}
-	publish("1", testkit.File("etc/sheaf/tries.toml", "boot-tries = 2"))
 	publish("2", testkit.File("usr/lib/systemd/systemd", "#!/bin/sh\nexit 1\n").Perm(0o755))
 	publish("3", testkit.File("usr/lib/systemd/system/health.service", "[Unit]\nBefore=boot-complete.target\n[Service]\nType=oneshot\nExecStart=/bin/false\n"),
 		testkit.Symlink("usr/lib/systemd/system/boot-complete.target.requires/health.service", "../health.service"))
@@ -49,39 +51,38 @@ func TestHostFallsBackByItself(t *testing.T) {
 	uefi := append(flash(t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI")...)
 	h.unmount()
 
-	console := h.start(t, append(uefi, "-action", "reboot=reset")...)
-	awaitLogin(t, console)
-	// The store is read-only from here on, as under bootc's initramfs.
-	const lock = "mount -o remount,bind,ro /sysroot && ! touch /sysroot/file 2>/dev/null"
-	console.Run(lock + " && mv /var/opt/1 /var/opt/stable && sheaf -q host switch oci:/var/opt/stable && ! touch /sysroot/file 2>/dev/null")
-	comesBack := func(version, why string) {
-		t.Helper()
+	console := h.start(t, uefi...)
+	reboots := func() { // by itself, which ends QEMU
+		console.Wait()
+		console = h.start(t, uefi...)
+	}
+	login := func() {
 		awaitLogin(t, console)
+		console.Run("mount -o remount,bind,ro /sysroot") // as bootc's initramfs leaves it
+	}
+	fails := func(version string, tries int, symptom, why string) {
+		console.Send("rm -rf /var/opt/stable && mv /var/opt/" + version + " /var/opt/stable && systemctl restart sheaf-upgrade.timer")
+		for range tries {
+			reboots()
+			console.Expect(symptom)
+		}
+		reboots()
+		login()
 		wantOutput(t, console, "cat /etc/release", "1")
-		t.Log(console.Run("sheaf host status"))
-		console.Run(lock + " && sheaf host status >/tmp/status && grep '^rollback .* failed to boot' /tmp/status && grep '^Version " + version + " .* is held.*" + why + "' /tmp/status")
-		console.Run("systemctl start sheaf-upgrade.timer; until journalctl -b -u sheaf-upgrade | grep -E 'Finished|Failed'; do sleep 3; done")
-		console.Run("journalctl -b -u sheaf-upgrade | grep 'Not staged' && ! sheaf host status | grep ^staged")
+		console.Run("systemctl start sheaf-upgrade.timer; until test $(systemctl show -P ExecMainCode sheaf-upgrade) != 0; do sleep 15; done")
+		status := console.Run("journalctl -b -o cat -u sheaf-upgrade && ! test -e /boot/loader/entries.staged && ! touch /sysroot/file 2>/dev/null")
+		for _, want := range []string{"Not staged", "rollback .* failed to boot", "Version " + version + " .* is held.*" + why} {
+			if !regexp.MustCompile(want).MatchString(status) {
+				t.Fatalf("the timer's upgrade does not say %q: %s", want, status)
+			}
+		}
+		t.Log(status)
 	}
-	next := func(version string) {
-		console.Send("rm -r /var/opt/stable && mv /var/opt/" + version + " /var/opt/stable && systemctl restart sheaf-upgrade.timer")
-	}
-
-	next("2")
-	for range 2 {
-		console.Expect("Kernel panic")
-	}
-	comesBack("2", "none of its boots")
-
-	next("3")
-	for range 2 {
-		console.Expect("this boot has failed")
-	}
-	comesBack("3", "health.service")
-
+	login()
+	fails("2", 2, "Kernel panic", "none of its boots")
 	console.Run("echo boot-tries = 1 >/etc/sheaf/tries.toml")
-	next("4")
-	console.Expect("this boot has failed")
-	comesBack("4", "var-data.mount")
+	fails("3", 1, "this boot has failed", "health.service")
+	// In emergency mode the boot partition may be out of reach, and the cause unrecorded.
+	fails("4", 1, "this boot has failed.*var-data.mount", "fell back")
 	wantOutput(t, console, "sheaf ls | wc -l; ls /sysroot/state/deploy | wc -l", "3\n2")
 }
