@@ -59,7 +59,7 @@ func TestAGuestWith256MBPullsPatch13ByItsDefaultDelta(t *testing.T) {
 	sheaf.Run("delta", "create", "--dense", corpus(t, "host-13"), corpus(t, "host-13-updated"), "oci:"+layout)
 	target := staticRegistry(t, layout, filepath.Join(disk, "upper/srv/www"))
 
-	sheaf.LoadImage("device", testkit.KernelFiles(t), testkit.BusyboxFiles(t), testkit.ProgramFiles(t, filepath.Join(bin, "sheaf"), "bin/sheaf"))
+	sheaf.LoadImage("device", testkit.KernelFiles(t), testkit.BusyboxFiles(t), testkit.ProgramFiles(t, filepath.Join(bin, "sheaf"), "usr/bin/sheaf"))
 	sheaf.CreateVM("small", "--image", "device", "--cpus", "2", "--memory", "256M", "--disk", "2G", "--karg", "quiet")
 	testkit.Run(t, "mkfs.ext4", "-q", "-F", "-d", disk, filepath.Join(sheaf.Store, "uppers/small/upper.ext4"))
 

@@ -6,14 +6,15 @@
 //
 // This package holds the payload's table of frames and schedules them. Below it:
 //
-//	catalog  opens both images' files and indexes what is in them
-//	compose  cuts layers into frames and decides each file's recipe
-//	frame    carries out recipes, in both directions
-//	recipe   describes a file as nested copies, patches and streams
-//	tarhead  codes tar headers
-//	patch    codes plain bytes given old ones
-//	refs     finds the references in programs
-//	cm       predicts bits and bytes
+//	ostreetar  strips ostree's layers of the checksums that can be derived
+//	catalog    opens both images' files and indexes what is in them
+//	compose    cuts layers into frames and decides each file's recipe
+//	frame      carries out recipes, in both directions
+//	recipe     describes a file as nested copies, patches and streams
+//	tarhead    codes tar headers
+//	patch      codes plain bytes given old ones
+//	refs       finds the references in programs
+//	cm         predicts bits and bytes
 package dense
 
 import (
