@@ -85,7 +85,7 @@ func TestParseRef(t *testing.T) {
 	for ref, want := range map[string]Location{
 		"x:1":                            {},
 		"[/a@b]x:1":                      {Root: "/a@b"},
-		"[overlay@/a+/run:one=1,two]x:1": {"overlay", "/a", "/run", []string{"one=1", "two"}},
+		"[overlay@/a+/run:one=1,two]x:1": {Driver: "overlay", Root: "/a", RunRoot: "/run", Options: []string{"one=1", "two"}},
 	} {
 		loc, name, err := ParseRef(ref)
 		testkit.Check(t, err)
