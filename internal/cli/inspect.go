@@ -64,7 +64,7 @@ func newInspectCommand(a *app) *cobra.Command {
 // An inspectRow has the fields that templates for podman and skopeo ask for, too.
 type inspectRow struct {
 	engine.Details
-	Id               digest.Digest //nolint:revive,staticcheck // podman's spelling
+	Id               digest.Digest //nolint:revive // podman's spelling
 	RepoTags         []string
 	Labels           map[string]string
 	Os, Architecture string

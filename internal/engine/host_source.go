@@ -107,7 +107,8 @@ func toFollow(ctx context.Context, given image.Ref, record store.Record) image.R
 	if origin.Transport != image.Registry {
 		return given
 	}
-	variants, name := image.NameVariants(given.Location), ""
+	var name string
+	variants := image.NameVariants(given.Location)
 	switch i := slices.IndexFunc(variants, func(v string) bool { return slices.Contains(record.Names, v) }); {
 	case i >= 0:
 		name = variants[i]

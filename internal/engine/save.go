@@ -60,7 +60,8 @@ func (e *Engine) write(ctx context.Context, r *resolve.Resolver, opened []*resol
 		}
 		images = append(images, image.Named{Image: img.Image, Name: named.Name})
 	}
-	written, err := []digest.Digest{images[0].Digest()}, error(nil)
+	var err error
+	written := []digest.Digest{images[0].Digest()}
 	if dest.Transport == image.ContainersStorage {
 		err = writeToPodman(ctx, images[0], dest, r.Scratch)
 	} else {

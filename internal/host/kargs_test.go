@@ -21,11 +21,11 @@ func (m *machine) wantArgs(want string) {
 }
 
 // editEntry changes the running entry as an administrator would.
-func (m *machine) editEntry(old, new string) {
+func (m *machine) editEntry(old, edited string) {
 	path := filepath.Join(m.Boot, entriesDir, m.menu().booted.Name)
 	text, err := os.ReadFile(path)
 	testkit.Check(m.t, err)
-	testkit.Check(m.t, os.WriteFile(path, []byte(strings.Replace(string(text), old, new, 1)), 0o644))
+	testkit.Check(m.t, os.WriteFile(path, []byte(strings.Replace(string(text), old, edited, 1)), 0o644))
 }
 
 func TestTheMachinesArgumentsAreItsOwn(t *testing.T) {

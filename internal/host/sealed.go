@@ -135,7 +135,7 @@ func (h *Host) checkSealedRoot(u uki, asked []bls.Arg) error {
 		return err
 	}
 	id, err := superblock.IdentifyPath(mount.Source)
-	if err != nil || guest.IsDevice(spec, id) || !(strings.HasPrefix(spec, "LABEL=") || strings.HasPrefix(spec, "UUID=")) {
+	if err != nil || guest.IsDevice(spec, id) || !strings.HasPrefix(spec, "LABEL=") && !strings.HasPrefix(spec, "UUID=") {
 		return nil
 	}
 	return fmt.Errorf("%q boots from root=%s, and the store's filesystem has the label %q and the UUID %s", u.path, spec, id.Label, id.UUID)

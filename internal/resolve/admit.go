@@ -91,7 +91,7 @@ func (o *Opened) recallOrigin() error {
 	if err != nil {
 		return err
 	}
-	if asked, err := registry.ParseName(o.Image.String()); err == nil && asked.Name() == name.Name() {
+	if asked, err := registry.ParseName(o.String()); err == nil && asked.Name() == name.Name() {
 		name = asked
 	}
 	o.origins = []trust.Origin{trust.RegistryOrigin(name)}

@@ -92,7 +92,7 @@ func (m *Manager) watchKVM(ctx context.Context, name string, fail context.Cancel
 		case <-time.After(2 * time.Second):
 		}
 	}
-	fail(errKVM(name))
+	fail(ErrKVMFailed)
 }
 
 // typeUntilDetach passes keys on, and reports whether the last was Ctrl-].

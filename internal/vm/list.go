@@ -68,7 +68,7 @@ func describe(state runState, name string) (_ State, problem string) {
 	case runPaused:
 		return Paused, "the host's disk was full; make room, then run `sheaf vm start " + name + "`"
 	case runBroken:
-		return Paused, errKVM(name).Error()
+		return Paused, ErrKVMFailed.Error()
 	default:
 		return Running, ""
 	}

@@ -93,9 +93,5 @@ func (m *Manager) runState(ctx context.Context, name string) runState {
 	return runGoing
 }
 
-func errKVM(name string) error {
-	return ErrKVMFailed
-}
-
 // ErrKVMFailed says that KVM opened, but could not run the guest.
 var ErrKVMFailed = errors.New("KVM failed to run it, so stop it and start it emulated")

@@ -43,7 +43,7 @@ func (m *Manager) Start(ctx context.Context, name string, opts StartOptions) err
 			_, err := m.monitor(ctx, name, "cont")
 			return err
 		case runBroken:
-			return errKVM(name)
+			return ErrKVMFailed
 		default:
 			return errors.New("it is running already")
 		}

@@ -75,9 +75,9 @@ func TestEveryRuleAgainstMatchpathcon(t *testing.T) {
 	}
 	// matchpathcon resolves the symlinks of this machine, and is asked only where there are none.
 	paths = slices.DeleteFunc(paths, func(at string) bool {
-		real, err := filepath.EvalSymlinks(path.Dir(at))
+		parent, err := filepath.EvalSymlinks(path.Dir(at))
 		own, ownErr := filepath.EvalSymlinks(at)
-		return err == nil && real != path.Dir(at) || ownErr == nil && own != at
+		return err == nil && parent != path.Dir(at) || ownErr == nil && own != at
 	})
 	// A copy, since the compiled patterns beside the original are for another libselinux.
 	dir := t.TempDir()

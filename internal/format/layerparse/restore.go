@@ -119,7 +119,7 @@ func expectEnd(input string, r io.Reader) error {
 	switch _, err := io.ReadFull(r, make([]byte, 1)); {
 	case err == nil:
 		return fmt.Errorf("%w: the %s goes on after its end", ErrMismatch, input)
-	case err != io.EOF: //nolint:errorlint // only a bare EOF is the end
+	case err != io.EOF:
 		return fmt.Errorf("read the %s: %w", input, err)
 	}
 	return nil

@@ -23,7 +23,7 @@ const (
 	// ComposefsRS lets the last matching line win, and replaces an alias at every
 	// directory on the way down to a file.
 	ComposefsRS Dialect = iota
-	// Libselinux, which ostree and restorecon use, prefers a plain path to any
+	// Libselinux is what ostree and restorecon use. It prefers a plain path to any
 	// pattern, and applies at most one alias of each file of aliases.
 	Libselinux
 )

@@ -172,7 +172,8 @@ func (f authFile) placeOf(path ...string) text.JSONKey {
 func (f authFile) doubts(name, entry string) (found []string) {
 	host, _, _ := strings.Cut(name, "/")
 	for _, key := range text.JSONKeys(f.data) {
-		last, meant := strings.ToLower(key.Path[len(key.Path)-1]), ""
+		var meant string
+		last := strings.ToLower(key.Path[len(key.Path)-1])
 		switch {
 		case len(key.Path) == 1 && last != "auths" && (strings.HasPrefix(last, "aut") || last == host):
 			meant = "logins go under auths"

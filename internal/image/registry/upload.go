@@ -34,12 +34,16 @@ func (r *Repository) Has(ctx context.Context, d digest.Digest) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	resp, err := r.do(ctx, request{method: http.MethodHead, path: path})
-	if status, refused := refusal(err); refused && (status.Status == http.StatusMethodNotAllowed || status.Status == http.StatusNotImplemented) {
-		resp, err = r.do(ctx, request{method: http.MethodGet, path: path, header: http.Header{"Range": {"bytes=0-0"}}})
+	ask := func(req request) error {
+		resp, err := r.do(ctx, req)
+		if err == nil {
+			discard(resp)
+		}
+		return err
 	}
-	if err == nil {
-		discard(resp)
+	err = ask(request{method: http.MethodHead, path: path})
+	if status, refused := refusal(err); refused && (status.Status == http.StatusMethodNotAllowed || status.Status == http.StatusNotImplemented) {
+		err = ask(request{method: http.MethodGet, path: path, header: http.Header{"Range": {"bytes=0-0"}}})
 	}
 	return exists(err)
 }
