@@ -15,11 +15,11 @@ import (
 
 const firstReleaseCommit = "cdb4b46"
 
-// firstRelease returns a directory with the programs of the first release:
-// $SHEAF_FIRST_RELEASE, or else a build from this repository's history.
+// firstRelease returns a directory with the programs of the first release: that of
+// the sheaf that $SHEAF_FIRST_RELEASE names, or else a build from this repository's history.
 func firstRelease(t *testing.T) string {
-	if dir := os.Getenv("SHEAF_FIRST_RELEASE"); dir != "" {
-		return dir
+	if program := os.Getenv("SHEAF_FIRST_RELEASE"); program != "" {
+		return filepath.Dir(program)
 	}
 	testkit.Need(t, "git", "tar")
 	dir := t.TempDir()
