@@ -83,7 +83,7 @@ func TestHostOnLUKSAndLVM(t *testing.T) {
 	}
 	console.Run("echo kept >/etc/local && sheaf -q delta import /var/update.delta -t os:next")
 	console.Send("sheaf host switch os:next --apply")
-	console.Expect("Rebooting")
+	console.Expect("reboot: Restarting") // the shell may end before it has shown what sheaf printed
 	console.Wait()
 	unlock()
 	wantOutput(t, console, "cat /etc/release /etc/local", "2kept")

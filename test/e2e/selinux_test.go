@@ -60,7 +60,6 @@ func TestDiskBootsEnforcingAndUpdates(t *testing.T) {
 	console.Run("echo mine >/etc/local && modprobe qemu_fw_cfg && cp /sys/firmware/qemu_fw_cfg/by_name/opt/delta/raw /var/tmp/update.delta")
 	console.Run("sheaf -q delta import /var/tmp/update.delta -t os:next")
 	console.Send("sheaf host switch os:next --apply")
-	console.Expect("Rebooting")
 	console.Wait()
 
 	console = h.start(t, uefi...)
