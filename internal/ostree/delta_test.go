@@ -114,5 +114,5 @@ func TestBadDeltaAddsNothing(t *testing.T) {
 	refused(dir, "part 0", "no such file")
 
 	dir, _ = w.generate(source, id, staticdelta.Options{PartSize: 1e6, FallbackSize: 2000})
-	refused(dir, "--min-fallback-size=0")
+	refused(dir, "leaves large files to be pulled")
 }
