@@ -13,10 +13,13 @@ import (
 )
 
 // eachScenario rehearses every scenario, and gives fn a source of numbers that
-// depends only on the seed.
-func eachScenario(t *testing.T, fn func(t *testing.T, r *rehearsal, random *rand.Rand)) {
+// depends only on the seed. In a sample, each test takes another quarter of them.
+func eachScenario(t *testing.T, quarter int, fn func(t *testing.T, r *rehearsal, random *rand.Rand)) {
 	w := newWorld(t)
 	for i, s := range scenarios() {
+		if !*full && (i+int(*seed))%4 != quarter {
+			continue
+		}
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
 			fn(t, rehearse(t, w, s), rand.New(rand.NewPCG(*seed<<8+uint64(i), uint64(len(t.Name())))))
@@ -39,7 +42,7 @@ func (r *rehearsal) trial(t *testing.T, m mishap) {
 }
 
 func TestEveryStepMayFail(t *testing.T) {
-	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+	eachScenario(t, 0, func(t *testing.T, r *rehearsal, random *rand.Rand) {
 		count := 0
 		for step := int64(1); step <= r.steps; step++ {
 			for _, kind := range []string{ioError, noSpace} {
@@ -58,7 +61,7 @@ func (r *rehearsal) anyMoment(kind string, random *rand.Rand) mishap {
 }
 
 func TestKill(t *testing.T) {
-	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+	eachScenario(t, 1, func(t *testing.T, r *rehearsal, random *rand.Rand) {
 		for range trials(200, 2) {
 			r.trial(t, r.anyMoment(kill, random))
 		}
@@ -66,7 +69,7 @@ func TestKill(t *testing.T) {
 }
 
 func TestInterruptCleansUp(t *testing.T) {
-	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+	eachScenario(t, 2, func(t *testing.T, r *rehearsal, random *rand.Rand) {
 		for range trials(50, 1) {
 			w, m := r.copyTo(t, r.world.dir), r.anyMoment(interrupt, random)
 			o := w.run(m, r.command)
@@ -80,7 +83,7 @@ func TestInterruptCleansUp(t *testing.T) {
 
 func TestPowerCut(t *testing.T) {
 	tk.NeedRoot(t)
-	eachScenario(t, func(t *testing.T, r *rehearsal, random *rand.Rand) {
+	eachScenario(t, 3, func(t *testing.T, r *rehearsal, random *rand.Rand) {
 		fs := tk.LoopFS(t, "xfs", 320<<20)
 		// One cut comes just after the command has said that it is done.
 		cuts := []mishap{{kind: powerCut}}
