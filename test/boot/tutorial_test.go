@@ -19,7 +19,7 @@ func TestTheTutorialWorksAsPrinted(t *testing.T) {
 	testkit.Need(t, "skopeo", "docker-registry", "unshare", "timeout", "bash", "qemu-system-x86_64")
 	page, err := os.ReadFile("../../docs/tutorial.md")
 	testkit.Check(t, err)
-	script := "set -e\nbusybox ip link set lo up\n"
+	script := "set -e\ntrap 'sheaf vm logs demo; exit 1' TERM\nbusybox ip link set lo up\n"
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(page), -1) {
 		script += block[1]
 	}
