@@ -77,6 +77,7 @@ func TestBootcsImitationUpgradesBesideTheView(t *testing.T) {
 	for name, build := range map[string]func(bootctest.Image) testkit.Built{"chunked": bootctest.Image.Chunked, "plain": bootctest.Image.Plain} {
 		t.Run(name, func(t *testing.T) {
 			alone, f := bootctest.NewHost(t), newFixture(t, t.TempDir())
+			testkit.Check(t, os.MkdirAll(f.store.Path("ostree/deploy"), 0o755))
 			beside := &bootctest.Host{Repo: f.view.Dir()}
 			old, app := f.add(build(release(1)), "quay.io/my_org/os-base:41"), f.load(debian("1"), "quay.io/example/app:1")
 			f.reconcile(old, app)
@@ -103,6 +104,23 @@ func TestBootcsImitationUpgradesBesideTheView(t *testing.T) {
 			}
 			testkit.Run(t, "ostree", "fsck", "--repo="+f.view.Dir())
 		})
+	}
+}
+
+func TestLayersGetCommitsOnceTheStoreIsASysroot(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, t.TempDir())
+	img := f.load(debian("1"), "quay.io/my_org/os-base:41")
+	for _, sysroot := range []bool{false, true} {
+		if sysroot {
+			testkit.Check(t, os.Mkdir(f.store.Path("ostree/deploy"), 0o755))
+		}
+		f.reconcile(img)
+		testkit.Check(t, f.view.Check(t.Context(), img))
+		refs := testkit.Run(t, "ostree", "refs", "--repo="+f.view.Dir())
+		if !strings.Contains(refs, nameRef) || strings.Contains(refs, bootc.LayerRefs) != sysroot {
+			t.Errorf("with sysroot %t, the refs are\n%s", sysroot, refs)
+		}
 	}
 }
 

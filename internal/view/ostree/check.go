@@ -69,14 +69,13 @@ func (v *View) expected(ctx context.Context, img *view.Image) (object.Checksum, 
 }
 
 func (v *View) checkNames(r *repo.Repo, img *view.Image, sum object.Checksum) error {
-	deploys := disk.Exists(filepath.Join(v.dir, "..", "deploy"))
 	for _, name := range img.Names {
 		ref := bootc.ImageRef(name)
 		switch got, _ := r.ReadRef(ref); {
 		case isForeign(r, ref) || r.CheckRefFits(ref) != nil:
 		case nameable(r, img.Image) && got != sum:
 			return fmt.Errorf("ref %s does not name commit %s", ref, sum)
-		case !nameable(r, img.Image) && got == sum && deploys:
+		case !nameable(r, img.Image) && got == sum && isSysroot(r):
 			return fmt.Errorf("ref %s has no refs for its layers, which stops bootc", ref)
 		}
 	}

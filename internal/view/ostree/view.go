@@ -1,5 +1,5 @@
 // Package ostree is ostree's view of the store: a repository with a commit for
-// each image and each layer, laid out and described as bootc does it.
+// each image, laid out and described as bootc does it.
 //
 // Its objects are reflinks of the pool's and never hardlinks, because ostree keeps
 // owner, mode and SELinux label in the inode: equal content with different labels
@@ -62,11 +62,27 @@ func whole(r *repo.Repo, ref repo.Ref) bool {
 	return err == nil && r.Has(sum.As(object.TypeCommit)) && !r.IsPartial(sum)
 }
 
+// isSysroot reports whether the repository is one that a machine deploys from.
+func isSysroot(r *repo.Repo) bool { return disk.Exists(filepath.Join(r.Dir(), "..", "deploy")) }
+
+// needsLayers reports whether an image has a commit for each layer. They take
+// space, and serve only bootc and an image that brings its own parent commit.
+func needsLayers(r *repo.Repo, img *image.Image) bool {
+	return isSysroot(r) || bootc.OstreeLayers(img) > 0
+}
+
+func layerRefs(r *repo.Repo, img *image.Image) []repo.Ref {
+	if !needsLayers(r, img) {
+		return nil
+	}
+	return bootc.RefsOfLayers(img.Manifest)
+}
+
 // nameable reports whether an image can have a ref under bootc's names without
 // stopping bootc.
 func nameable(r *repo.Repo, img *image.Image) bool {
-	layers := bootc.RefsOfLayers(img.Manifest)
-	return len(layers) > 0 && whole(r, layers[0])
+	layers := layerRefs(r, img)
+	return !needsLayers(r, img) || len(layers) > 0 && whole(r, layers[0])
 }
 
 // create opens the repository, and makes it if need be.
@@ -100,7 +116,7 @@ func (v *View) Add(ctx context.Context, img *view.Image) (built bool, err error)
 // isCurrent reports whether the repository has all of an image. bootc removes the
 // refs of layers that it has not deployed, and the first release wrote none.
 func isCurrent(r *repo.Repo, img *image.Image) bool {
-	for _, ref := range append(bootc.RefsOfLayers(img.Manifest), anchor(img)) {
+	for _, ref := range append(layerRefs(r, img), anchor(img)) {
 		if !whole(r, ref) {
 			return false
 		}
@@ -131,7 +147,7 @@ func (v *View) build(ctx context.Context, r *repo.Repo, img *view.Image) error {
 	}
 	// The anchor comes first, since it is how Retain finds the others after a crash.
 	txn.SetRef(anchor(img.Image), merged)
-	for i, ref := range bootc.RefsOfLayers(img.Manifest) {
+	for i, ref := range layerRefs(r, img.Image) {
 		isBase := i == 0 && a.Base != nil // which the merge has as its parent
 		if whole(r, ref) && !isBase {
 			continue

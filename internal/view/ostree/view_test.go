@@ -242,9 +242,11 @@ func TestOstreeDeploysTheCommit(t *testing.T) {
 	// Its own filesystem, since ostree freezes it and makes deployments immutable.
 	sysroot := testkit.LoopFS(t, "xfs", 400<<20).Dir
 	f := newFixture(t, sysroot)
-	f.reconcile(f.load(debian("1"), "quay.io/my_org/os-base:41"))
+	img := f.load(debian("1"), "quay.io/my_org/os-base:41")
+	f.reconcile(img)
 	testkit.Run(t, "ostree", "--repo="+f.view.Dir(), "fsck")
 	testkit.Run(t, "ostree", "admin", "init-fs", sysroot)
+	f.reconcile(img) // which adds the layers, now that this is a sysroot
 	testkit.Run(t, "ostree", "--repo="+f.view.Dir(), "config", "set", "sysroot.bootloader", "none")
 	testkit.Run(t, "ostree", "admin", "os-init", "--sysroot="+sysroot, "test")
 	testkit.Run(t, "ostree", "admin", "deploy", "--sysroot="+sysroot, "--os=test", "--karg-none", nameRef)
