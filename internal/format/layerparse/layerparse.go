@@ -36,16 +36,16 @@ var (
 
 // Options do not change what is written.
 type Options struct {
-	// Jobs is the most cores to use. Zero means all. No more than six are used.
+	// Jobs is the most cores to use. Zero means all. No more than three are used.
 	Jobs int
 	// TempDir is where [Make] keeps a parse until it is proved. Empty means
 	// the system's directory for temporary files.
 	TempDir string
 }
 
-// mostJobs keeps the memory of a restore under 64 MB on any machine. zstd needs
-// larger tables, and a long frame needs its window and can use only two cores.
-var mostJobs = map[lz.Family]int{lz.Gzip: 6, lz.Zstd: 3}
+// mostJobs keeps the memory of a restore near 64 MB on any machine. zstd needs
+// larger tables, and a long frame needs its window.
+var mostJobs = map[lz.Family]int{lz.Gzip: 3, lz.Zstd: 2}
 
 func (o Options) jobs(family lz.Family) int {
 	if o.Jobs < 1 {
