@@ -72,7 +72,7 @@ func (r Row) cells() []string {
 	figure, peer, ratio, target := r.Ours, "", "", r.Unit.format(r.Target)
 	if r.Peer != "" {
 		figure = r.Ours / r.Theirs
-		peer, ratio, target = r.Unit.format(r.Theirs)+" ("+r.Peer+")", fmt.Sprintf("%.3f", figure), fmt.Sprintf("%.2f", r.Target)
+		peer, ratio, target = r.Unit.format(r.Theirs)+" ("+r.Peer+")", fmt.Sprintf("%.3f", figure), strings.TrimSuffix(fmt.Sprintf("%.3f", r.Target), "0")
 	}
 	switch {
 	case r.Target == 0:
