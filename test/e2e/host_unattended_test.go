@@ -82,7 +82,6 @@ func TestHostFallsBackByItself(t *testing.T) {
 	fails("2", 2, "Kernel panic", "none of its boots")
 	console.Run("echo boot-tries = 1 >/etc/sheaf/tries.toml")
 	fails("3", 1, "this boot has failed", "health.service")
-	// In emergency mode the boot partition may be out of reach, and the cause unrecorded.
-	fails("4", 1, "this boot has failed.*var-data.mount", "fell back")
+	fails("4", 1, "this boot has failed.*var-data.mount", "var-data.mount")
 	wantOutput(t, console, "sheaf ls | wc -l; ls /sysroot/state/deploy | wc -l", "3\n2")
 }

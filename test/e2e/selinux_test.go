@@ -79,5 +79,6 @@ func TestVMBootsEnforcing(t *testing.T) {
 	sheaf.CreateVM("one", append([]string{"--image", "os", "--cpus", "1"}, enforcingArgs...)...)
 	console := sheaf.StartVM("one")
 	awaitEnforcing(t, console)
-	wantOutput(t, console, "echo >>/etc/shadow; touch /etc/new; stat -c %C / /etc/shadow /etc/new | cut -d: -f3", "root_t\nshadow_t\netc_t")
+	// The new file's type is the policy's choice, for what this shell makes in /etc.
+	wantOutput(t, console, "echo >>/etc/shadow; touch /etc/new; stat -c %C / /etc /etc/shadow /etc/new | cut -d: -f3", "root_t\netc_t\nshadow_t\netc_runtime_t")
 }
