@@ -21,10 +21,13 @@ const summaryHead = "| Pair | Changed layers | tar-diff | sheaf, oci-delta forma
 func (s *Summary) into(table string) string {
 	ours := []string{s.Pair}
 	for _, size := range []int64{s.Layers, s.TarDiff, s.OCIDelta, s.FirstDense, s.Dense} {
-		if ours = append(ours, ""); size > 0 {
-			ours[len(ours)-1] = Bytes.format(float64(size))
+		var cell string
+		if size > 0 {
+			cell = Bytes.format(float64(size))
 		}
+		ours = append(ours, cell)
 	}
+	// The new line comes first, so the search below finds it before the pair's old one.
 	rows := append([][]string{append(ours, Seconds.format(s.FirstImport.Seconds()), Seconds.format(s.Import.Seconds()))}, tableRows(table)...)
 	table = summaryHead
 	for _, pair := range slices.Concat(pairs, usersPairs) {

@@ -24,7 +24,7 @@ type CreateDeltaOptions struct {
 	Signatures []string
 }
 
-// CreateDelta writes the delta between two images to output: a path, or an oci:,
+// CreateDelta writes the delta between two images to dest: a path, or an oci:,
 // oci-archive: or docker:// reference.
 func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref, opts CreateDeltaOptions) (delta.Summary, error) {
 	remote, output := dest.Transport == image.Registry, ""
@@ -42,12 +42,13 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 		create.Format = delta.FormatDense
 	}
 	for _, reference := range opts.Signatures {
-		found, err := delta.ReadSignatures(ctx, image.ParseRef(reference), r.Scratch)
+		ref := image.ParseRef(reference)
+		found, err := delta.ReadSignatures(ctx, ref, r.Scratch)
 		if err != nil {
 			return delta.Summary{}, fmt.Errorf("read signature %s: %w", reference, err)
 		}
 		create.Signatures = append(create.Signatures, found...)
-		inputs = append(inputs, image.ParseRef(reference))
+		inputs = append(inputs, ref)
 	}
 	old, err := r.Read(ctx, oldRef, resolve.StoreOrFile)
 	if err != nil {

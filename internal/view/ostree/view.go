@@ -65,8 +65,9 @@ func whole(r *repo.Repo, ref repo.Ref) bool {
 // isSysroot reports whether the repository is one that a machine deploys from.
 func isSysroot(r *repo.Repo) bool { return disk.Exists(filepath.Join(r.Dir(), "..", "deploy")) }
 
-// needsLayers reports whether an image has a commit for each layer. They take
-// space, and serve only bootc and an image that brings its own parent commit.
+// needsLayers reports whether an image gets a commit for each layer, which takes
+// space. On a sysroot bootc needs them to upgrade. In an image that ostree chunked,
+// the first layer's commit is the parent of the image's own.
 func needsLayers(r *repo.Repo, img *image.Image) bool {
 	return isSysroot(r) || bootc.OstreeLayers(img) > 0
 }
@@ -78,8 +79,8 @@ func layerRefs(r *repo.Repo, img *image.Image) []repo.Ref {
 	return bootc.RefsOfLayers(img.Manifest)
 }
 
-// nameable reports whether an image can have a ref under bootc's names without
-// stopping bootc.
+// nameable reports whether an image can have a ref under bootc's names. bootc's
+// upgrade fails on such a ref if the image's first layer has none.
 func nameable(r *repo.Repo, img *image.Image) bool {
 	layers := layerRefs(r, img)
 	return !needsLayers(r, img) || len(layers) > 0 && whole(r, layers[0])
