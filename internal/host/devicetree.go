@@ -4,13 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
-	"io"
-	"os"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/bls"
 	"github.com/sheaf/sheaf/internal/tree"
 )
@@ -57,9 +56,9 @@ func (d *deployment) chooseDeviceTree(files *tree.Tree) (err error) {
 		choice = DeviceTree(beside)
 		data, err = files.ReadFile(beside, maxDeviceTree)
 	case d.DeviceTree.isFile():
-		data, err = readDeviceTree(string(choice))
+		data, err = disk.ReadFileAtMost(string(choice), maxDeviceTree)
 	case choice.isFile(): // it was copied when it was chosen, and may be gone
-		data, err = readDeviceTree(filepath.Join(d.machine.kernelDir, deviceTreeFile))
+		data, err = disk.ReadFileAtMost(filepath.Join(d.machine.kernelDir, deviceTreeFile), maxDeviceTree)
 	default:
 		data, err = namedDeviceTree(files, d.boot.version, string(choice))
 	}
@@ -71,19 +70,6 @@ func (d *deployment) chooseDeviceTree(files *tree.Tree) (err error) {
 	}
 	d.boot.files[deviceTreeFile] = tree.Inline(data)
 	return nil
-}
-
-func readDeviceTree(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxDeviceTree+1))
-	if len(data) > maxDeviceTree {
-		return nil, fmt.Errorf("it exceeds the limit of %d bytes", maxDeviceTree)
-	}
-	return data, err
 }
 
 // namedDeviceTree looks where Fedora, Debian and the kernel's own build put them.

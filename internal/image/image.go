@@ -178,10 +178,19 @@ func TotalSize(layers []Layer) (size int64) {
 
 // DistinctLayers lists each diff_id once, in order of first use.
 func (img *Image) DistinctLayers() []Layer {
+	return img.distinctBy(func(l Layer) digest.Digest { return l.DiffID })
+}
+
+// DistinctBlobs lists the layers once for each blob. One tar stream may have several.
+func (img *Image) DistinctBlobs() []Layer {
+	return img.distinctBy(func(l Layer) digest.Digest { return l.Digest })
+}
+
+func (img *Image) distinctBy(key func(Layer) digest.Digest) []Layer {
 	seen := map[digest.Digest]bool{}
 	return slices.DeleteFunc(slices.Clone(img.Layers), func(l Layer) bool {
-		again := seen[l.DiffID]
-		seen[l.DiffID] = true
+		again := seen[key(l)]
+		seen[key(l)] = true
 		return again
 	})
 }

@@ -23,16 +23,6 @@ const AnnotationParseOf = "io.sheaf.parse.of"
 // IsCompressed reports whether the layer's blob is other than its tar stream.
 func (l Layer) IsCompressed() bool { return l.Digest != l.DiffID }
 
-// DistinctBlobs lists the layers once for each blob. One tar stream may have several.
-func (img *Image) DistinctBlobs() []Layer {
-	seen := map[digest.Digest]bool{}
-	return slices.DeleteFunc(slices.Clone(img.Layers), func(l Layer) bool {
-		again := seen[l.Digest]
-		seen[l.Digest] = true
-		return again
-	})
-}
-
 // Restore writes a layer's exact blob to w, from its tar stream and the source's
 // parse. It fails with ErrNoBlob if there is no parse. Only if it succeeds has w
 // had the right bytes.

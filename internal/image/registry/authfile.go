@@ -6,7 +6,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -18,6 +17,7 @@ import (
 	"go.podman.io/storage/pkg/unshare"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/text"
 )
 
@@ -80,12 +80,7 @@ type authEntry struct {
 }
 
 func readAuthFile(path string) (authFile, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return authFile{}, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxAuthFileSize))
+	data, err := disk.ReadFileAtMost(path, maxAuthFileSize)
 	if err != nil {
 		return authFile{}, err
 	}

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/text"
 )
 
@@ -61,7 +62,7 @@ func firstPolicy(candidates []string) (Policy, error) {
 }
 
 func readPolicy(path string) (Policy, error) {
-	data, err := readText(path)
+	data, err := disk.ReadFileAtMost(path, maxFileSize)
 	if err != nil {
 		return Policy{}, fmt.Errorf("read policy: %w", err)
 	}

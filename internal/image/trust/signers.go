@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/pgp"
 	"github.com/sheaf/sheaf/internal/format/text"
 	"github.com/sheaf/sheaf/internal/image/trust/sigstore"
@@ -62,7 +63,7 @@ type file struct {
 }
 
 func readFile(what, path string) (*file, error) {
-	data, err := readText(path)
+	data, err := disk.ReadFileAtMost(path, maxFileSize)
 	if err != nil {
 		return nil, fmt.Errorf("read %s: %w", what, err)
 	}

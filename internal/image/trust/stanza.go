@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/text"
 )
 
@@ -33,7 +34,7 @@ type material struct {
 func load[List ~[]T, T any](s stanza, m material, parse func([]byte) (List, error)) (all List, _ error) {
 	var key string
 	var values []string
-	read := readText
+	read := func(path string) ([]byte, error) { return disk.ReadFileAtMost(path, maxFileSize) }
 	switch {
 	case count(m.path != "", len(m.paths) > 0, m.data != "", len(m.datas) > 0) > 1:
 		return nil, s.fault("type", fmt.Errorf("give exactly one of the keys that start with %sPath and %[1]sData", m.key))

@@ -9,11 +9,11 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 	"time"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/format/pgp"
 	"github.com/sheaf/sheaf/internal/ostree/object"
@@ -42,19 +42,11 @@ func (k *Keyring) Add(data []byte) error {
 
 // AddFile trusts the keys in a file.
 func (k *Keyring) AddFile(path string) error {
-	f, err := os.Open(path)
+	data, err := disk.ReadFileAtMost(path, MaxKeyFile)
 	if err != nil {
 		return fmt.Errorf("read keys: %w", err)
 	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxKeyFile+1))
-	if len(data) > MaxKeyFile {
-		err = fmt.Errorf("larger than %d bytes", MaxKeyFile)
-	}
-	if err == nil {
-		err = k.Add(data)
-	}
-	if err != nil {
+	if err := k.Add(data); err != nil {
 		return fmt.Errorf("read keys %s: %w", path, err)
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -199,7 +200,7 @@ func (w *watchedBody) Read(p []byte) (int, error) {
 // readAll fetches a file of at most limit bytes.
 func (f *fetcher) readAll(ctx context.Context, name string, limit int64) (data []byte, err error) {
 	err = f.fetch(ctx, name, func(r io.Reader) (err error) {
-		if data, err = repo.ReadAtMost(r, limit); err != nil {
+		if data, err = disk.ReadAtMost(r, limit); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 		return nil

@@ -12,6 +12,7 @@ import (
 
 	"github.com/klauspost/compress/flate"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/ostree/inode"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 )
@@ -100,7 +101,7 @@ func (c *Content) readUserMeta(path string) error {
 	if c.Attrs, err = object.DecodeAttrs(meta); err != nil || !c.IsSymlink() {
 		return err
 	}
-	target, err := ReadAtMost(c.file, object.MaxTargetLen+1)
+	target, err := disk.ReadAtMost(c.file, object.MaxTargetLen+1)
 	c.Target, c.Size = string(bytes.TrimSuffix(target, []byte{0})), 0
 	return err
 }

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"os"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/ostree/inode"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 )
@@ -78,7 +79,7 @@ func (r *Repo) ReadMetadata(name object.Name) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	data, err := ReadAtMost(f, object.MaxMetadataSize)
+	data, err := disk.ReadAtMost(f, object.MaxMetadataSize)
 	if err == nil && name.Type != object.TypeCommitMeta {
 		err = name.Verify(object.Sum(data))
 	}

@@ -12,7 +12,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path"
@@ -211,16 +210,7 @@ func (r *Repo) ReadFile(name string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	return ReadAtMost(f, limit)
-}
-
-// ReadAtMost reads all of r, unless that is more than limit bytes.
-func ReadAtMost(r io.Reader, limit int64) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, limit+1))
-	if int64(len(data)) > limit {
-		return nil, fmt.Errorf("larger than the limit of %d bytes", limit)
-	}
-	return data, err
+	return disk.ReadAtMost(f, limit)
 }
 
 // Prepare makes the directories above one of the repository's own files, and

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/lz/xz"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
@@ -115,7 +116,7 @@ func ApplyOffline(ctx context.Context, r *repo.Repo, path string) (object.Checks
 	}
 	var s *Superblock
 	err := fetch(ctx, file, func(r io.Reader) error {
-		data, err := repo.ReadAtMost(r, MaxSuperblock)
+		data, err := disk.ReadAtMost(r, MaxSuperblock)
 		if err == nil {
 			s, err = DecodeSuperblock(data)
 		}

@@ -10,6 +10,7 @@ import (
 	"io"
 	"math"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/format/gvariant"
 	"github.com/sheaf/sheaf/internal/ostree/object"
 	"github.com/sheaf/sheaf/internal/ostree/repo"
@@ -71,7 +72,7 @@ func execute(ctx context.Context, txn *repo.Txn, part *io.SectionReader, objects
 }
 
 func readTable(t *gvariant.Type, r io.Reader) (gvariant.Value, error) {
-	data, err := repo.ReadAtMost(r, maxTable)
+	data, err := disk.ReadAtMost(r, maxTable)
 	if err != nil {
 		return gvariant.Value{}, fmt.Errorf("table of attributes: %w", err)
 	}
@@ -150,13 +151,13 @@ func (m *machine) produce(ctx context.Context, name object.Name) error {
 	case m.err != nil || name.Type == object.TypeCommit || m.txn.Has(name):
 		return m.err
 	case name.Type != object.TypeFile:
-		data, err := repo.ReadAtMost(body, object.MaxMetadataSize)
+		data, err := disk.ReadAtMost(body, object.MaxMetadataSize)
 		if err != nil {
 			return err
 		}
 		return m.txn.Receive(name, data)
 	case h.IsSymlink():
-		target, err := repo.ReadAtMost(body, object.MaxTargetLen)
+		target, err := disk.ReadAtMost(body, object.MaxTargetLen)
 		if h.Target, h.Size = string(target), 0; err != nil {
 			return fmt.Errorf("symlink target: %w", err)
 		}
