@@ -82,7 +82,9 @@ func printCosts(w io.Writer, costs *delta.Costs, total int64) {
 	for _, k := range costs.Kinds {
 		rows = append(rows, []string{k.Kind, progress.Bytes(k.Cost), percentOf(k.Cost, total)})
 	}
-	rows = append(rows, nil, []string{"COST", "SIZE", "FILE"})
+	if len(costs.Files) > 0 {
+		rows = append(rows, nil, []string{"COST", "SIZE", "FILE"})
+	}
 	for _, f := range costs.Files[:min(len(costs.Files), dearestFiles)] {
 		var notes []string
 		for _, k := range f.Kinds[:min(len(f.Kinds), dearestKinds)] {
@@ -111,5 +113,8 @@ func sourcesNote(f delta.FileCost) string {
 }
 
 func percentOf(part, whole int64) string {
+	if whole == 0 && part != 0 {
+		return "-"
+	}
 	return fmt.Sprintf("%.1f%%", 100*float64(part)/float64(max(whole, 1)))
 }

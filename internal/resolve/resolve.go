@@ -112,6 +112,8 @@ func (r *Resolver) Place(ctx context.Context, ref image.Ref, rule Rule) (Place, 
 	switch {
 	case isFile:
 		return InFile, nil
+	case rule == StoreOrFile && registry.IsQualified(ref.Location) && !spelledAsArchive(ref.Location) && !strings.HasPrefix(ref.Location, "localhost/"):
+		return 0, fmt.Errorf("image %q is %w; pull it first, or write %s%s to read it from its registry", ref.Location, store.ErrNotFound, registry.Scheme, ref.Location)
 	case rule == StoreOrFile:
 		return 0, fmt.Errorf("image %q is %w, and no file has that name; `sheaf ls` shows what is there", ref.Location, store.ErrNotFound)
 	case spelledAsArchive(ref.Location):

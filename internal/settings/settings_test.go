@@ -71,6 +71,11 @@ func TestSizes(t *testing.T) {
 			t.Errorf("%q is %d, %v", text, got, err)
 		}
 	}
+	for size, want := range map[settings.Size]string{0: "0", 1500: "1500", 10e9: "10GB", 64e6: "64MB", 10 << 30: "10GiB", 1000 << 20: "1000MiB"} {
+		if got := size.String(); got != want {
+			t.Errorf("%d is written %s, and not %s", int64(size), got, want)
+		}
+	}
 	for _, text := range []string{"", "-1", "1,5M", "1e3", "M", "99999999999T"} {
 		testkit.WantError(t, new(settings.Size).Set(text), "size")
 	}

@@ -39,9 +39,12 @@ func (s *Size) Set(text string) error {
 func (s *Size) UnmarshalText(text []byte) error { return s.Set(string(text)) }
 
 func (s Size) String() string {
-	for i, unit := range []string{"GiB", "MiB", "KiB"} {
-		if shift := 30 - 10*i; s != 0 && s%(1<<shift) == 0 {
-			return fmt.Sprintf("%d%s", int64(s)>>shift, unit)
+	for _, unit := range []struct {
+		name  string
+		bytes Size
+	}{{"GiB", 1 << 30}, {"MiB", 1 << 20}, {"GB", 1e9}, {"MB", 1e6}, {"KiB", 1 << 10}} {
+		if s != 0 && s%unit.bytes == 0 {
+			return fmt.Sprintf("%d%s", int64(s/unit.bytes), unit.name)
 		}
 	}
 	return strconv.FormatInt(int64(s), 10)
