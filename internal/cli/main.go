@@ -44,7 +44,7 @@ func Main(args []string) int {
 	_, wrongUsage := errors.AsType[usageError](err)
 	switch {
 	case wrongUsage || a.reporter == nil: // nothing ran
-		code, message = exitUsage, fmt.Sprintf("%s; see `%s --help`", message, cmd.CommandPath())
+		code, message = exitUsage, fmt.Sprintf("%s; see `%s --help`", plainUsage(message), cmd.CommandPath())
 	case ctx.Err() != nil:
 		message = "interrupted"
 	case disk.IsFull(err) && !strings.Contains(message, "prune"):

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -33,7 +34,11 @@ given the flags that it needs. Enable sheaf-serve.socket to have it started.`,
   sheaf serve configure --upstream quay.io --mirror https://gateway.example --containerd`,
 	}
 	cmd.RunE = a.run(func(context.Context, *engine.Engine, []string) error {
-		if config.Upstreams = opts.Upstreams; config.Mirror == nil {
+		if opts.Host.Kind != "" && !filepath.IsAbs(opts.Host.Location) {
+			return usagef("--%s needs an absolute path, since sheaf-serve.service does not run in this directory", opts.Host.Kind)
+		}
+		config.Upstreams = opts.Upstreams
+		if config.Mirror == nil {
 			config.Mirror, config.UnitArguments = &url.URL{Scheme: "http", Host: mirror.DefaultAddress}, unitArguments(opts)
 		}
 		result, err := mirror.Configure(config)
