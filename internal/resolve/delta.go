@@ -45,7 +45,7 @@ func (r *Resolver) openDelta(ctx context.Context, ref image.Ref) (d OpenedDelta,
 	switch place, _ := r.Place(ctx, ref, File); place {
 	case InRegistry:
 		if err = r.findRemote(ctx, ref, d.New); err == nil {
-			d.Delta, err = transfer.OpenDelta(ctx, d.New.Remote)
+			d.Delta, err = transfer.OpenDelta(ctx, d.New.Remote, r.Scratch)
 		}
 	case InFile:
 		if d.Delta, err = delta.Open(ctx, ref, r.Scratch); err == nil {

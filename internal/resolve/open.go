@@ -42,6 +42,7 @@ func (r *Resolver) Read(ctx context.Context, ref image.Ref, rule Rule) (*Opened,
 	if _, err := r.Admit(ctx, o); err != nil {
 		return nil, errors.Join(r.failed(ref, err), o.Close())
 	}
+	o.Source.BlobSource = o.Remote.Checked(r.Scratch)
 	return o, nil
 }
 
@@ -54,7 +55,7 @@ func (r *Resolver) Open(ctx context.Context, ref image.Ref, rule Rule) (*Opened,
 	o := &Opened{}
 	switch place {
 	case InStore:
-		return o, r.openStored(ctx, ref.Location, o)
+		return r.OpenStored(ctx, ref.Location)
 	case InRegistry:
 		if err = r.findRemote(ctx, ref, o); err == nil {
 			o.Image, err = o.Remote.Image(ctx, r.Platform, r.Held)
@@ -77,18 +78,24 @@ func (r *Resolver) Open(ctx context.Context, ref image.Ref, rule Rule) (*Opened,
 	return o, nil
 }
 
-func (r *Resolver) openStored(ctx context.Context, name string, o *Opened) (err error) {
-	if o.Store, err = r.Store(ctx); err != nil {
-		return err
+// OpenStored opens the image of the store that has a name or digest, or that a
+// host image binds by that name.
+func (r *Resolver) OpenStored(ctx context.Context, name string) (*Opened, error) {
+	st, err := r.Store(ctx)
+	if err != nil || st == nil {
+		return nil, cmp.Or(err, fmt.Errorf("image %q is %w", name, store.ErrNotFound))
 	}
-	if o.Image, err = o.Store.Image(ctx, name); !errors.Is(err, store.ErrNotFound) {
-		return err
+	img, err := st.Image(ctx, name)
+	if errors.Is(err, store.ErrNotFound) {
+		var record store.Record
+		if record, err = r.lookupBound(ctx, name, err); err == nil {
+			img, err = st.Load(ctx, record)
+		}
 	}
-	record, err := r.lookupBound(ctx, name, err)
-	if err == nil {
-		o.Image, err = o.Store.Load(ctx, record)
+	if err != nil {
+		return nil, err
 	}
-	return err
+	return &Opened{Image: img, Store: st}, nil
 }
 
 // OpenAll is Open under the rule File, but takes every image of an archive or

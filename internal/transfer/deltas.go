@@ -21,12 +21,12 @@ import (
 
 // OpenDelta reads the delta that remote names. Its payloads are downloaded as it
 // is applied.
-func OpenDelta(ctx context.Context, remote *registry.Remote) (*delta.Delta, error) {
+func OpenDelta(ctx context.Context, remote *registry.Remote, scratch image.Scratch) (*delta.Delta, error) {
 	m, err := delta.ParseManifest(remote.Root.Raw)
 	if err != nil {
 		return nil, err
 	}
-	return m.Load(ctx, remote)
+	return m.Load(ctx, remote.Checked(scratch))
 }
 
 // QueuePayloads makes d, which lies in remote, take what the store lacks from

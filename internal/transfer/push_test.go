@@ -128,7 +128,7 @@ func TestADeltaFileGoesToAndComesFromARegistry(t *testing.T) {
 		open := func(name string) (*delta.Delta, error) {
 			remote, err := newClient(t).Open(t.Context(), name)
 			testkit.Check(t, err)
-			return OpenDelta(t.Context(), remote)
+			return OpenDelta(t.Context(), remote, image.Scratch{})
 		}
 		fetched, err := open(s.Host + "/deltas:1-2")
 		testkit.Check(t, err)

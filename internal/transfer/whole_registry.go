@@ -4,25 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 
-	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	"go.podman.io/image/v5/docker/reference"
 
-	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/image/trust"
-	"github.com/sheaf/sheaf/internal/progress"
 )
 
 // ReadWhole reads what remote names or, with a platform, that image of it. Each
 // image must pass the gate.
 func ReadWhole(ctx context.Context, remote *registry.Remote, platform image.Platform, gate trust.Gate, scratch image.Scratch) (*Whole, error) {
-	w := &Whole{Root: remote.Root, Name: remote.Name.String(), source: remote, blobs: remote, repositories: []reference.Named{remote.Name}, scratch: scratch}
-	if remote.Fallback() != nil {
-		w.blobs = checkedFirst(remote, scratch)
-	}
+	w := &Whole{Root: remote.Root, Name: remote.Name.String(), source: remote, blobs: remote.Checked(scratch), repositories: []reference.Named{remote.Name}, scratch: scratch}
 	if platform == (image.Platform{}) {
 		if err := w.addRoot(ctx); err != nil {
 			return nil, err
@@ -63,29 +56,4 @@ func (w *Whole) addImage(img *image.Image, signatures []image.Artifact) {
 	w.Root, w.Images = registry.NewManifest(img.Descriptor.MediaType, img.RawManifest), []*image.Image{img}
 	w.parts = []part{{Manifest: w.Root, blobs: blobsOf(img)}}
 	w.sign(img.Descriptor, signatures)
-}
-
-// checkedFirst gives a mirror's blobs by way of scratch space, so that one which
-// is damaged can be taken from the next endpoint before any of it is passed on.
-func checkedFirst(remote *registry.Remote, scratch image.Scratch) image.BlobFunc {
-	spool := func(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-		body, err := image.OpenBlob(ctx, remote, desc)
-		if err != nil {
-			return nil, err
-		}
-		defer body.Close()
-		file, size, err := scratch.Spool(progress.Reader(ctx, nil, body))
-		if err != nil {
-			return nil, err
-		}
-		return image.ReadCloser(io.NewSectionReader(file, 0, size), file), nil
-	}
-	return func(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
-		for {
-			body, err := spool(ctx, desc)
-			if err == nil || disk.IsFull(err) || !remote.Reject(ctx, desc.Digest) {
-				return body, err
-			}
-		}
-	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
 )
@@ -70,6 +71,26 @@ func (r *Remote) Reject(ctx context.Context, d digest.Digest) bool {
 	r.rejected[d] = at + 1
 	progress.Warnf(ctx, "blob %s from %s is of no use; trying %s", image.Short(d), r.repos[at].Name(), r.repos[at+1].Name())
 	return true
+}
+
+// Checked gives the blobs to a reader that cannot start one again. Those of a mirror
+// go by way of scratch space, so that one which is damaged can be taken from the next
+// endpoint before any of it is passed on.
+func (r *Remote) Checked(scratch image.Scratch) image.BlobSource {
+	if len(r.repos) == 1 {
+		return r
+	}
+	return image.BlobFunc(func(ctx context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
+		for {
+			whole, closer, err := image.OpenRandom(ctx, r, desc, scratch)
+			if err == nil {
+				return image.ReadCloser(whole, closer), nil
+			}
+			if disk.IsFull(err) || !r.Reject(ctx, desc.Digest) {
+				return nil, err
+			}
+		}
+	})
 }
 
 // stream opens a blob at the first endpoint that has it and has not been
