@@ -40,6 +40,9 @@ func (e *Engine) ApplyDelta(ctx context.Context, ref, dest image.Ref, full bool,
 		return delta.Exported{}, err
 	}
 	r := e.resolver(ctx, opts.OpenOptions, dest.Location)
+	if err := opts.Base.CheckOutput(ctx, dest, r.Scratch); err != nil {
+		return delta.Exported{}, err
+	}
 	d, err := r.ReadDelta(ctx, ref)
 	if err != nil {
 		return delta.Exported{}, err

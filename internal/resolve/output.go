@@ -47,6 +47,22 @@ func (o Options) CheckOutput(ctx context.Context, dest image.Ref, inputs ...imag
 	return nil
 }
 
+// CheckOutput refuses a destination that would replace one of the old files in a
+// directory. That may well be /, so a new file is no such one, and neither is an
+// empty one or the archive of an earlier run.
+func (b BaseOptions) CheckOutput(ctx context.Context, dest image.Ref, scratch image.Scratch) error {
+	if b.Kind != FromDirectory || !disk.Overwrites(dest.Location, b.Location) {
+		return nil
+	}
+	if info, err := os.Stat(dest.Location); err != nil || info.IsDir() || info.Size() == 0 {
+		return nil
+	}
+	if earlier, err := image.OpenLayout(ctx, dest.Location, scratch); err == nil {
+		return earlier.Close()
+	}
+	return fmt.Errorf("the output %s would overwrite one of the old files in %s; %w", dest, b.Location, ErrOutputIsInput)
+}
+
 func replaces(ctx context.Context, dest, input image.Ref) bool {
 	path := input.Location
 	switch input.Transport {
