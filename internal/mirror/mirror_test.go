@@ -175,3 +175,15 @@ func TestConfigureKeepsWhatTheMachineSaysOfARegistry(t *testing.T) {
 		t.Errorf("removed %q, %v", result.Removed, err)
 	}
 }
+
+func FuzzRange(f *testing.F) {
+	for _, header := range []string{"bytes=5-9", "bytes=-3", "bytes=100-", "bytes=0-1,3-4"} {
+		f.Add(header, uint32(200))
+	}
+	f.Fuzz(func(t *testing.T, header string, size uint32) {
+		asked := &request{Request: &http.Request{Header: http.Header{"Range": {header}}}, w: httptest.NewRecorder()}
+		if d, err := newResponse(asked, int64(size)); err == nil && (d.start < 0 || d.end > int64(size) || d.start >= d.end && size > 0) {
+			t.Fatalf("%q of %d bytes is from %d to %d", header, size, d.start, d.end)
+		}
+	})
+}

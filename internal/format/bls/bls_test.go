@@ -2,6 +2,8 @@ package bls
 
 import (
 	"bytes"
+	"debug/pe"
+	"encoding/binary"
 	"errors"
 	"os/exec"
 	"reflect"
@@ -157,6 +159,44 @@ func FuzzParse(f *testing.F) {
 		testkit.Check(t, err)
 		if again, err := Parse(bytes.NewReader(text)); err != nil || !reflect.DeepEqual(e, again) {
 			t.Fatalf("%+v reads back as %+v, %v", e, again, err)
+		}
+	})
+}
+
+func FuzzEmbeddedCmdline(f *testing.F) {
+	const line = "quiet rw\n"
+	headers := struct {
+		pe.FileHeader
+		pe.SectionHeader32
+		_ [64]byte
+	}{FileHeader: pe.FileHeader{Machine: pe.IMAGE_FILE_MACHINE_AMD64, NumberOfSections: 1}}
+	headers.VirtualSize, headers.SizeOfRawData, headers.PointerToRawData = uint32(len(line)), uint32(len(line)), uint32(binary.Size(headers))
+	copy(headers.Name[:], ".cmdline")
+	program, err := binary.Append(nil, binary.LittleEndian, headers)
+	testkit.Check(f, err)
+	program = append(program, line...)
+	if got, err := EmbeddedCmdline(bytes.NewReader(program)); got != "quiet rw" {
+		f.Fatalf("the sample has %q, %v", got, err)
+	}
+	f.Add(program)
+	f.Fuzz(func(t *testing.T, program []byte) {
+		if line, err := EmbeddedCmdline(bytes.NewReader(program)); err == nil && (len(line) > MaxSize || !bytes.Contains(program, []byte(line))) {
+			t.Fatalf("the command line is %q", line)
+		}
+	})
+}
+
+func FuzzCounter(f *testing.F) {
+	f.Add("os-1+3.conf")
+	f.Add("os+1-2+0-3.conf")
+	f.Fuzz(func(t *testing.T, name string) {
+		good, left := CutCounter(name)
+		if left == Uncounted {
+			return
+		}
+		stem := good[:len(good)-len(Suffix)]
+		if again, same := CutCounter(FileName(stem, left)); again != stem+Suffix || same != left {
+			t.Fatalf("%q has %d tries, and written again is %q with %d", name, left, again, same)
 		}
 	})
 }
