@@ -86,7 +86,8 @@ func Configure(c ClientConfig) (Configured, error) {
 			return result, fmt.Errorf("%s exists, and sheaf did not write it; add this to it yourself: %s", path, files[name])
 		}
 	}
-	for _, name := range slices.Sorted(maps.Keys(files)) {
+	// Backwards, the file that turns clients to the mirror comes after those that it needs.
+	for _, name := range slices.Backward(slices.Sorted(maps.Keys(files))) {
 		path := filepath.Join(c.Root, name)
 		if err := disk.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 			return result, err
@@ -94,7 +95,7 @@ func Configure(c ClientConfig) (Configured, error) {
 		if err := disk.WriteFile(path, []byte(marker+files[name]), 0o644); err != nil {
 			return result, err
 		}
-		result.Written = append(result.Written, path)
+		result.Written = slices.Insert(result.Written, 0, path)
 	}
 	if c.Containerd {
 		result.Removed, err = removeOurs(c.Root, result.Written, hostsFiles)

@@ -31,7 +31,8 @@ const (
 	kill      = "kill"
 	powerCut  = "power-cut"
 	tinyTmp   = "tiny-tmp"
-	capped    = "capped" // step is the most megabytes that it may have
+	capped    = "capped"  // step is the most megabytes that it may have
+	inSession = "session" // no mishap, but many commands
 )
 
 const (
@@ -45,7 +46,13 @@ func (m mishap) String() string { return fmt.Sprintf("%s %d %d", m.kind, m.step,
 func TestMain(tests *testing.M) {
 	var m mishap
 	if _, err := fmt.Sscan(os.Getenv(mishapVariable), &m.kind, &m.step, &m.delay); err != nil {
-		os.Exit(tests.Run())
+		code := tests.Run()
+		shared.close()
+		os.Exit(code)
+	}
+	if m.kind == inSession {
+		serveSession()
+		return
 	}
 	if m.kind == tinyTmp { // the parent made a mount namespace
 		for _, dir := range []string{"/tmp", "/var/tmp"} {

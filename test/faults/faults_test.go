@@ -41,18 +41,25 @@ func (r *rehearsal) trial(t *testing.T, m mishap) {
 	r.judge(w, m, w.run(m, r.command))
 }
 
+// failingSteps lists each error at each step, or a sample of six.
+func (r *rehearsal) failingSteps(random *rand.Rand) (mishaps []mishap) {
+	for step := range r.steps {
+		mishaps = append(mishaps, mishap{kind: ioError, step: step + 1}, mishap{kind: noSpace, step: step + 1})
+	}
+	if *full {
+		return mishaps
+	}
+	random.Shuffle(len(mishaps), func(i, j int) { mishaps[i], mishaps[j] = mishaps[j], mishaps[i] })
+	return mishaps[:min(len(mishaps), 6)]
+}
+
 func TestEveryStepMayFail(t *testing.T) {
 	eachScenario(t, 0, func(t *testing.T, r *rehearsal, random *rand.Rand) {
-		count := 0
-		for step := int64(1); step <= r.steps; step++ {
-			for _, kind := range []string{ioError, noSpace} {
-				if *full || random.Int64N(r.steps) < 3 {
-					r.trial(t, mishap{kind: kind, step: step})
-					count++
-				}
-			}
+		mishaps := r.failingSteps(random)
+		for _, m := range mishaps {
+			r.trial(t, m)
 		}
-		t.Logf("%d trials over %d steps", count, r.steps)
+		t.Logf("%d trials over %d steps", len(mishaps), r.steps)
 	})
 }
 
@@ -81,6 +88,15 @@ func TestInterruptCleansUp(t *testing.T) {
 	})
 }
 
+// restorePower mounts a filesystem again, after cutting its power if the command ended too soon for that.
+func restorePower(t *testing.T, fs *tk.Filesystem) {
+	var st unix.Stat_t
+	if unix.Stat(fs.Dir, &st) == nil {
+		cutPower(fs.Dir)
+	}
+	fs.Remount(t)
+}
+
 func TestPowerCut(t *testing.T) {
 	tk.NeedRoot(t)
 	eachScenario(t, 3, func(t *testing.T, r *rehearsal, random *rand.Rand) {
@@ -94,11 +110,7 @@ func TestPowerCut(t *testing.T) {
 			w := r.copyTo(t, fs.Dir)
 			tk.Check(t, disk.SyncFS(fs.Dir))
 			o := w.run(m, r.command)
-			var st unix.Stat_t
-			if unix.Stat(fs.Dir, &st) == nil {
-				cutPower(fs.Dir)
-			}
-			fs.Remount(t)
+			restorePower(t, fs)
 			r.judge(w, m, o)
 		}
 	})

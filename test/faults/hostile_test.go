@@ -28,6 +28,7 @@ func withoutEnd(entries ...tk.Entry) []byte {
 }
 
 func TestLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t)
 	heavy := tk.File("heavy", "")
 	for i := range 15 {
@@ -81,6 +82,7 @@ func TestLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
 }
 
 func TestBombsStopAtTheReserve(t *testing.T) {
+	t.Parallel()
 	base := newWorld(t)
 	dir := tk.LoopFS(t, "ext4", 160<<20, "-b", "4096", "-m", "0", "-N", "100000").Dir
 	w := base.at(t, dir+"/store")

@@ -19,6 +19,7 @@ import (
 )
 
 func TestEightProcessesRace(t *testing.T) {
+	t.Parallel()
 	rounds := 12
 	if *full {
 		rounds = 150
@@ -33,7 +34,7 @@ func TestEightProcessesRace(t *testing.T) {
 			for range rounds {
 				// Names end in their version, so whatever one names at the end can be checked.
 				n := 2 + random.IntN(2)
-				commands := []string{"pull ./N.tar -t os:N", "delta import N.delta -t os:N", "tag os:N copy:N", "rm os:N", "rm copy:N", "prune", "prune --blobs", "sync"}
+				commands := []string{"pull ./N.tar -t os:N", "delta import N.delta -t os:N", "tag os:N copy:N", "rm os:N", "rm copy:N", "prune", "prune --blobs", "sync", "compact", "pull --exact REGISTRY/os:2 -t os:2"}
 				command := strings.ReplaceAll(commands[random.IntN(len(commands))], "N", fmt.Sprint(n))
 				o := w.try(command)
 				if lostName := strings.Contains(o.stderr, "not in the store") && (command[0] == 't' || command[0] == 'r'); o.code != 0 && !lostName {
@@ -76,13 +77,14 @@ func fill(t *testing.T, dir string) {
 }
 
 func TestAFullDisk(t *testing.T) {
+	t.Parallel()
 	base := newWorld(t)
 	big := tk.Image{Layers: [][]byte{tk.Tar(tk.File("usr/big", tk.Noise(7, 20<<20)))}, Compress: tk.Zstd}.Build()
 	base.exports[big.Descriptor.Digest] = digest.FromString(base.must("export -o -", big.WriteArchive(t, base.dir+"/big.tar")))
 	for kind, size := range map[string]int64{"ext4": 200 << 20, "xfs": 320 << 20, "btrfs": 320 << 20} {
 		t.Run(kind, func(t *testing.T) {
 			dir := tk.LoopFS(t, kind, size).Dir
-			w := base.at(t, dir+"/store")
+			w := base.at(t, dir+"/store").inSession(t)
 			tk.Check(t, os.MkdirAll(w.store, 0o755))
 			tk.Check(t, os.WriteFile(w.store+"/sheaf.toml", []byte("min-free-space = '1MB'"), 0o644))
 			w.must("pull ./1.tar -t os:1")
@@ -91,7 +93,7 @@ func TestAFullDisk(t *testing.T) {
 			before := w.must("ls")
 			fill(t, dir)
 
-			for _, command := range []string{"pull ./2.tar -t os:2", "delta import 3.delta", "save big -o STORE/../out"} {
+			for _, command := range []string{"pull ./2.tar -t os:2", "delta import 3.delta", "save big -o STORE/../out", "pull --exact REGISTRY/os:2", "copy REGISTRY/os:2 STORE/../out", "compact"} {
 				if o := w.try(command); o.code != 1 || !strings.Contains(o.stderr, "no space left") || !strings.Contains(o.stderr, "prune") {
 					t.Errorf("%s: status %d: %s", command, o.code, o.stderr)
 				}
@@ -112,8 +114,9 @@ func TestAFullDisk(t *testing.T) {
 var mainJob = []string{
 	"pull ./1.tar.gz -t os:1", "delta create os:1 ./2.tar.gz STORE/a.delta", "delta create --dense ./1.tar ./3.tar STORE/b.delta",
 	"delta apply --full STORE/a.delta STORE/2.tar", "delta import STORE/b.delta -t os:3", "pull STORE/2.tar -t dropped", "rm dropped",
-	"diff os:1 ./2.tar.gz", "prune --blobs", "save os:3 -o STORE/3.tar", "export os:3 --format erofs -o STORE/3.erofs",
-	"export ./2.tar --format composefs -o STORE/2.cfs", "unify --allow-copy --views ostree,disk", "prune", "df", "fsck",
+	"diff os:1 ./2.tar.gz", "compact", "pull --exact REGISTRY/os:2", "copy REGISTRY/os:2 oci:STORE/copy", "delta estimate os:1 ./3.tar",
+	"prune --blobs", "save os:3 -o STORE/3.tar", "export os:3 --format erofs -o STORE/3.erofs",
+	"export ./2.tar --format composefs -o STORE/2.cfs", "unify --allow-copy --views ostree,disk", "prune", "df", "fsck", "unify --off",
 }
 
 func runMainJob(t *testing.T, w *world, m mishap) {
@@ -145,11 +148,13 @@ func newWorldWithoutRoot(t *testing.T) *world {
 }
 
 func TestWithoutRoot(t *testing.T) {
+	t.Parallel()
 	w := newWorldWithoutRoot(t)
 	runMainJob(t, w, mishap{kind: "none"})
 }
 
 func TestFsckTellsUnreadableFromDamaged(t *testing.T) {
+	t.Parallel()
 	w := newWorldWithoutRoot(t)
 	w.must("pull ./1.tar -t os:1")
 	w.must("unify --allow-copy --views ostree")
@@ -169,6 +174,7 @@ func TestFsckTellsUnreadableFromDamaged(t *testing.T) {
 }
 
 func TestOtherUsersCannotReachAnImagesFiles(t *testing.T) {
+	t.Parallel()
 	tk.NeedRoot(t)
 	w := newWorld(t)
 	w.must("pull ./1.tar -t os:1")
@@ -203,6 +209,7 @@ func TestOtherUsersCannotReachAnImagesFiles(t *testing.T) {
 }
 
 func TestADeltaNamesWhatItLacks(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t)
 	old := version(1)
 	for _, delta := range []string{"2.delta", "3.delta"} {

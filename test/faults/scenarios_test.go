@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"testing"
 
 	tk "github.com/sheaf/sheaf/internal/testkit"
 )
@@ -26,16 +25,50 @@ type scenario struct {
 
 func names(w *world) string { return w.must("ls") }
 
+func deployments(w *world) string { return strings.ReplaceAll(w.must("host status"), w.store, "") }
+
+func hasParses(w *world) string {
+	return fmt.Sprint(strings.Contains(w.try("inspect os:2 --json").stdout, `"parse_kept": true`))
+}
+
+// read returns the text of a file in the store's directory, or "" if there is none.
+func (w *world) read(name string) string {
+	text, _ := os.ReadFile(w.store + "/" + name)
+	return string(text)
+}
+
 func scenarios() []scenario {
 	one := []string{"pull ./1.tar -t os:1"}
+	staged := []string{"host install ./1.tar", "host switch ./2.tar"}
+	twoDeployments := append(staged[:2:2], "host finalize")
 	garbage := []string{"pull ./1.tar -t os:1", "pull ./2.tar -t os:2", "pull ./3.tar"}
 	return []scenario{
 		{name: "first pull", command: one[0], state: names},
 		{name: "pull", setup: one, command: "pull ./2.tar -t os:1", state: names},
 		{name: "import", setup: one, command: "delta import 2.delta -t os:2", state: names},
 		{name: "dense import", setup: one, command: "delta import 3.delta -t os:3", state: names},
-		{name: "exact import", setup: one, command: "delta import exact.delta -t os:2", state: func(w *world) string {
-			return fmt.Sprint(strings.Contains(w.try("inspect os:2 --json").stdout, `"parse_kept": true`))
+		{name: "exact import", setup: one, command: "delta import exact.delta -t os:2", state: hasParses},
+		{name: "import in little memory", setup: []string{"pull ./large-1.tar -t os:1"}, command: "delta import large.delta -t os:2 --max-memory " + littleMemory, state: names},
+		{name: "exact pull by delta", setup: []string{"pull REGISTRY/os:1"}, command: "pull --exact REGISTRY/os:2 -t os:2", state: hasParses},
+		{name: "copy", setup: []string{"init", "copy REGISTRY/os:1 oci:STORE/layout:1"}, command: "copy REGISTRY/os:2 oci:STORE/layout:2", state: func(w *world) string {
+			w.must("export oci:STORE/layout:1 -o /dev/null")
+			if !strings.Contains(w.read("layout/index.json"), string(version(2).Descriptor.Digest)) {
+				return "one image"
+			}
+			w.must("export oci:STORE/layout:2 -o /dev/null")
+			carried := w.must("copy oci:STORE/layout:2 STORE/again.tar")
+			return fmt.Sprint("with its delta: ", strings.Contains(carried, "1 delta"))
+		}},
+		{name: "login", setup: []string{"init", "login --authfile STORE/auth.json -u a -p old REGISTRY"}, command: "login --authfile STORE/auth.json -u a -p new REGISTRY", state: func(w *world) string {
+			return w.read("auth.json")
+		}},
+		{name: "serve configure", setup: []string{"init"}, command: "serve configure --root STORE/root --upstream REGISTRY", state: func(w *world) string {
+			// The first file turns clients to the mirror, so it must not come without the others.
+			mirrors := w.read("root/etc/containers/registries.conf.d/50-sheaf-mirror.conf")
+			if mirrors == "" {
+				return ""
+			}
+			return mirrors + w.read("root/etc/containers/registries.d/sheaf-mirror.yaml") + w.read("root/etc/sheaf/serve.env")
 		}},
 		{
 			name: "regain layers", setup: []string{"pull ./2.tar -t os:2 --keep-blobs=false"}, command: "pull ./2.tar -t os:2 --layers-only --keep-blobs",
@@ -56,6 +89,7 @@ func scenarios() []scenario {
 			return fmt.Sprint(exists(w.store, "composefs/bootc.json"))
 		}},
 		{name: "unified pull", setup: append(one, unifyCommand()), command: "pull ./2.tar -t os:2", state: names, lagging: true},
+		{name: "unify off", setup: append(one, unifyCommand()), command: "unify --off", lagging: true, state: func(w *world) string { return w.read("composefs/bootc.json") }},
 		{name: "unified prune", setup: append(garbage[:2:2], unifyCommand(), "rm os:2"), command: "prune", state: names},
 		{
 			name: "ostree commit", setup: append(one, "ostree --repo STORE/repo init --mode archive", "ostree --repo STORE/repo commit -b os --tree image=os:1"),
@@ -75,81 +109,10 @@ func scenarios() []scenario {
 				return "web"
 			},
 		},
-		{
-			name: "host switch", setup: []string{"host install ./1.tar"}, command: "host switch ./2.tar", ownFilesystem: true,
-			state: func(w *world) string { return strings.ReplaceAll(w.must("host status"), w.store, "") },
-		},
+		{name: "host switch", setup: staged[:1], command: staged[1], ownFilesystem: true, state: deployments},
+		{name: "host upgrade", setup: []string{"copy ./1.tar ./host.tar", "host install ./host.tar", "copy ./2.tar ./host.tar"}, command: "host upgrade", ownFilesystem: true, state: deployments},
+		{name: "host finalize", setup: staged, command: "host finalize", ownFilesystem: true, state: deployments},
+		{name: "host rollback", setup: twoDeployments, command: "host rollback", once: true, ownFilesystem: true, state: deployments},
+		{name: "host pin", setup: twoDeployments, command: "host pin rollback", ownFilesystem: true, state: deployments},
 	}
-}
-
-// rehearsal is a scenario that has been set up, and run once without mishap.
-type rehearsal struct {
-	scenario
-	world         *world
-	before, after string
-	steps         int64
-	trials        int
-}
-
-func rehearse(t *testing.T, w *world, s scenario) *rehearsal {
-	t.Helper()
-	template := t.TempDir()
-	if s.ownFilesystem {
-		template = tk.LoopFS(t, "ext4", 128<<20).Dir
-	}
-	r := &rehearsal{scenario: s, world: w.at(t, template)}
-	for _, command := range s.setup {
-		r.world.must(command)
-	}
-	r.before = s.state(r.world)
-	clean := r.copyTo(t, w.dir)
-	o := clean.run(mishap{kind: nothing}, s.command)
-	_, count, _ := strings.Cut(o.stderr, stepsMark)
-	if _, err := fmt.Sscan(count, &r.steps); err != nil || o.code != 0 {
-		t.Fatalf("%s: status %d\n%s", s.command, o.code, o.stderr)
-	}
-	if r.after = s.state(clean); r.after == r.before {
-		t.Fatalf("%s changes nothing that the test sees", s.command)
-	}
-	return r
-}
-
-// copyTo makes a store in dir that is as the setup left it.
-func (r *rehearsal) copyTo(t *testing.T, dir string) *world {
-	r.trials++
-	w := r.world.at(t, fmt.Sprintf("%s/%s-%d", dir, strings.ReplaceAll(r.name, " ", "-"), r.trials))
-	tk.Run(t, "cp", "-a", r.world.store, w.store)
-	return w
-}
-
-// judge checks a store after a run that met a mishap, and runs the command again.
-func (r *rehearsal) judge(w *world, m mishap, o outcome) {
-	t := w.t
-	t.Helper()
-	failed := t.Failed()
-	defer func() {
-		if t.Failed() && !failed {
-			t.Logf("that was after %q, which ended with status %d and said:\n%s", m, o.code, o.stderr)
-		}
-	}()
-	if o.code > 1 || (o.code == 1 && m.kind != powerCut && strings.Count("\n"+o.stderr, "\nsheaf: ") != 1) {
-		t.Fatal("want status 0, or 1 and one line of error")
-	}
-	if r.lagging && o.code != 0 {
-		w.wantContent()
-	} else {
-		w.wantWhole()
-	}
-	state := r.state(w)
-	if state != r.after && (state != r.before || o.code == 0) {
-		t.Fatalf("the state is\n%s\nwant\n%s\nor, after a failure,\n%s", state, r.after, r.before)
-	}
-	if state == r.before || !r.once {
-		w.must(r.command)
-	}
-	w.must("prune --dry-run")
-	if w.wantWhole(); r.state(w) != r.after {
-		t.Fatalf("after a retry the state is\n%s\nwant\n%s", r.state(w), r.after)
-	}
-	tk.Check(t, os.RemoveAll(w.store))
 }

@@ -6,11 +6,14 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -30,13 +33,15 @@ var (
 )
 
 // world is a directory with three versions of an image (1.tar to 3.tar), the
-// deltas between them, and a tree to commit.
+// deltas between them, and a tree to commit. A registry has the first two as os:1 and
+// os:2, with a delta and parses.
 type world struct {
 	t       *testing.T
 	dir     string
 	store   string
 	env     []string
 	attr    *syscall.SysProcAttr
+	session *session
 	exports map[digest.Digest]digest.Digest // of each image's filesystem, by manifest
 }
 
@@ -57,29 +62,78 @@ func version(n uint64) tk.Built {
 	}}.Build()
 }
 
-func newWorld(t *testing.T) *world {
-	t.Helper()
+// shared is what every world starts from.
+var shared template
+
+type template struct {
+	once     sync.Once
+	world    *world
+	registry *httptest.Server
+}
+
+func (s *template) close() {
+	if s.world != nil {
+		s.registry.Close()
+		_ = os.RemoveAll(s.world.dir)
+	}
+}
+
+func (s *template) host() string { return s.registry.Listener.Addr().String() }
+
+func (s *template) make(t *testing.T) {
+	s.registry = httptest.NewServer(registrytest.InMemory())
+	s.world = emptyWorld(t)
+	w := s.world.inSession(t)
+	tk.Run(t, "cp", tk.FakeInit(t), w.dir+"/init")
+	for name, built := range map[string]tk.Built{"1": version(1), "2": version(2), "3": version(3), "large-1": large(1), "large-2": large(2)} {
+		w.must("export", built.WriteArchive(t, w.dir+"/"+name+".tar"), "-o tree.tar")
+		files, err := os.ReadFile(w.dir + "/tree.tar")
+		tk.Check(t, err)
+		w.exports[built.Descriptor.Digest] = digest.FromBytes(files)
+	}
+	for _, command := range []string{
+		"delta create ./1.tar ./2.tar 2.delta", "delta create --dense ./1.tar ./3.tar 3.delta",
+		"delta create --dense --exact ./1.tar ./2.tar exact.delta", "delta create --dense ./large-1.tar ./large-2.tar large.delta",
+		"export ./2.tar -o tree.tar", "copy ./1.tar REGISTRY/os:1", "copy ./2.tar REGISTRY/os:2", "delta publish REGISTRY/os:2 --dense --from REGISTRY/os:1",
+	} {
+		w.must(command)
+	}
+	tk.Check(t, os.RemoveAll(w.store))
+}
+
+// large is an image whose delta does not apply within littleMemory without temporary files.
+func large(n byte) tk.Built {
+	text := bytes.Repeat(tk.Prose(1, 4000), 1000)
+	text[5000] = n
+	return tk.Image{Layers: [][]byte{tk.Tar(tk.File("usr/share/text.gz", tk.Gzip(text)))}}.Build()
+}
+
+const littleMemory = "50MB"
+
+func emptyWorld(t *testing.T) *world {
 	// Not below /tmp, which one test hides, and open to the user that one becomes.
 	dir, err := os.MkdirTemp("/dev/shm", "sheaf-faults-")
-	if err != nil {
-		t.Skipf("needs /dev/shm: %v", err)
-	}
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	tk.Check(t, err)
 	tk.Check(t, os.Chmod(dir, 0o755))
 	machine, err := registrytest.NewMachine(dir)
 	tk.Check(t, err)
-	w := &world{t: t, dir: dir, store: dir + "/store", exports: map[digest.Digest]digest.Digest{}}
-	tk.Run(t, "cp", tk.FakeInit(t), dir+"/init")
-	w.env = slices.Concat(os.Environ(), machine.Env(), []string{"SHEAF_CONFIG_DIRS=", "SHEAF_INIT=" + dir + "/init", "SOURCE_DATE_EPOCH=1"})
-	for n := range uint64(3) {
-		built := version(n + 1)
-		archive := built.WriteArchive(t, fmt.Sprintf("%s/%d.tar", dir, n+1))
-		w.exports[built.Descriptor.Digest] = digest.FromString(w.must("export", archive, "-o", "-"))
+	machine.Write(t, registrytest.Conf, fmt.Sprintf("[[registry]]\nlocation = %q\ninsecure = true\n", shared.host()))
+	return &world{
+		t: t, dir: dir, store: dir + "/store", exports: map[digest.Digest]digest.Digest{},
+		env: slices.Concat(os.Environ(), machine.Env(), []string{"SHEAF_CONFIG_DIRS=", "SHEAF_INIT=" + dir + "/init", "SOURCE_DATE_EPOCH=1"}),
 	}
-	w.must("delta create ./1.tar ./2.tar 2.delta")
-	w.must("delta create --dense ./1.tar ./3.tar 3.delta")
-	w.must("delta create --dense --exact ./1.tar ./2.tar exact.delta")
-	w.must("export ./2.tar -o tree.tar")
+}
+
+func newWorld(t *testing.T) *world {
+	t.Helper()
+	if !exists("/dev/shm") {
+		t.Skip("needs /dev/shm")
+	}
+	shared.once.Do(func() { shared.make(t) })
+	w := emptyWorld(t)
+	t.Cleanup(func() { _ = os.RemoveAll(w.dir) })
+	tk.Run(t, "sh", "-c", `cp -a "$0"/*.tar "$0"/*.delta "$0"/init "$1"`, shared.world.dir, w.dir)
+	maps.Copy(w.exports, shared.world.exports)
 	return w
 }
 
@@ -94,21 +148,32 @@ type outcome struct {
 	stdout, stderr string
 }
 
-// run runs sheaf. Arguments are split at spaces, and STORE in them is the store.
-func (w *world) run(m mishap, args ...string) outcome {
-	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(strings.Join(args, " "), "STORE", w.store))...)
-	var stdout, stderr strings.Builder
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = w.dir, &stdout, &stderr, w.attr
+// split splits arguments at spaces. STORE in them is the store, and REGISTRY the registry.
+func (w *world) split(args []string) []string {
+	return strings.Fields(strings.NewReplacer("STORE", w.store, "REGISTRY", shared.host()).Replace(strings.Join(args, " ")))
+}
 
-	dies := m.kind == kill || m.kind == powerCut
-	if dies {
+func (m mishap) isDeadly() bool { return m.kind == kill || m.kind == powerCut }
+
+func (w *world) command(m mishap, args ...string) *exec.Cmd {
+	cmd := exec.Command("/proc/self/exe", w.split(args)...)
+	cmd.Dir, cmd.SysProcAttr = w.dir, w.attr
+	if m.isDeadly() {
 		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 	}
 	cmd.Env = append(slices.Clone(w.env), "SHEAF_STORE="+w.store, mishapVariable+"="+m.String())
+	return cmd
+}
+
+// run runs sheaf in a process of its own.
+func (w *world) run(m mishap, args ...string) outcome {
+	cmd := w.command(m, args...)
+	var stdout, stderr strings.Builder
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return outcome{code: 127, stderr: err.Error()}
 	}
-	if dies {
+	if m.isDeadly() {
 		w.wantNoSurvivor(cmd.Process.Pid)
 	}
 	return outcome{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
@@ -129,7 +194,12 @@ func (w *world) wantNoSurvivor(group int) {
 	}
 }
 
-func (w *world) try(args ...string) outcome { return w.run(mishap{kind: "none"}, args...) }
+func (w *world) try(args ...string) outcome {
+	if w.session != nil {
+		return w.session.run(w.store, w.split(args))
+	}
+	return w.run(mishap{kind: "none"}, args...)
+}
 
 func (w *world) must(args ...string) string {
 	w.t.Helper()
