@@ -29,7 +29,8 @@ import (
 var (
 	// ErrNotFound says that an image, a blob or a file is not there.
 	ErrNotFound = bridge.ErrNotFound
-	// ErrDamaged says that bytes are not what their digest promises.
+	// ErrDamaged says that bytes are not what their digest promises, or that an archive or
+	// a compressed layer is cut short or cannot be unpacked.
 	ErrDamaged = bridge.ErrDamaged
 	// ErrOldImage says that a delta was given another old image than its own, old
 	// files that are missing or have changed, or only files where it needs layers.

@@ -63,27 +63,24 @@ type CreateOptions struct {
 // Create writes the delta between two images, whole or not at all, to an OCI archive
 // at a path or to the layout oci:PATH[:NAME]. Equal images give equal bytes.
 func Create(ctx context.Context, ref string, from, to v1.Image, opts CreateOptions) (_ Info, err error) {
-	defer func() { err = failed("create delta", err) }()
-	dest := image.ParseRef(ref)
-	if err := inner.CheckDestination(dest); err != nil {
+	defer func() { err = bridge.Public(err) }()
+	scratch := opts.Limits.scratch()
+	dest, err := inner.ToFile(image.ParseRef(ref), scratch)
+	if err != nil {
 		return Info{}, err
 	}
 	old, err := bridge.In(from)
 	if err != nil {
-		return Info{}, err
+		return Info{}, fmt.Errorf("read old image: %w", err)
 	}
 	defer old.Close()
 	target, err := bridge.In(to)
 	if err != nil {
-		return Info{}, err
+		return Info{}, fmt.Errorf("read new image: %w", err)
 	}
 	defer target.Close()
-	d, err := inner.Create(ctx, old, target, inner.CreateOptions{Format: string(cmp.Or(opts.Format, Dense)), Exact: opts.Exact, Scratch: opts.Limits.scratch()})
-	if err != nil {
-		return Info{}, err
-	}
-	defer d.Close()
-	return infoOf(d), d.Write(ctx, dest)
+	summary, err := inner.Make(ctx, old, target, dest, inner.CreateOptions{Format: string(cmp.Or(opts.Format, Dense)), Exact: opts.Exact, Scratch: scratch})
+	return infoOf(summary), err
 }
 
 func failed(what string, err error) error {
@@ -143,14 +140,13 @@ type Info struct {
 }
 
 // Info describes the delta.
-func (d *Delta) Info() Info { return infoOf(d.delta) }
+func (d *Delta) Info() Info { return infoOf(d.delta.Summary()) }
 
-func infoOf(d *inner.Delta) Info {
+func infoOf(s inner.Summary) Info {
 	hash := func(d digest.Digest) v1.Hash {
 		h, _ := v1.NewHash(string(d)) // One that the delta lacks stays zero.
 		return h
 	}
-	s := d.Summary()
 	return Info{Format(s.Format), hash(s.Source), hash(s.Target), hash(s.SourceID), hash(s.TargetID), s.Size, s.ChangedSize}
 }
 
@@ -160,7 +156,8 @@ type Old struct {
 	Image v1.Image
 	// Files is the old image's root filesystem. With only that, just the layers that
 	// the delta carries can be read. Take it from [os.Root.FS], not [os.DirFS], so that
-	// no symbolic link leads out of it.
+	// no symbolic link leads out of it. An [fs.FS] has no file whose name is not UTF-8,
+	// so a delta that draws on one needs Image.
 	Files fs.FS
 }
 
@@ -168,9 +165,12 @@ type Old struct {
 // and verified as it is read. Close the image before the delta and the old image.
 func (d *Delta) Apply(ctx context.Context, old Old) (_ sheaf.Image, err error) {
 	defer func() { err = failed("apply delta", err) }()
+	if err := context.Cause(ctx); err != nil {
+		return nil, err
+	}
 	var base inner.Base
 	if old.Files != nil {
-		base.Files = bridge.Files(old.Files, d.scratch)
+		base.Files = inner.FSFiles(old.Files, d.scratch)
 	}
 	if old.Image != nil {
 		if base.Image, err = bridge.In(old.Image); err != nil {
@@ -179,6 +179,7 @@ func (d *Delta) Apply(ctx context.Context, old Old) (_ sheaf.Image, err error) {
 	} else if old.Files == nil && d.delta.HasDiffs() {
 		return nil, fmt.Errorf("%s %w", d.delta.NeededImage(), inner.ErrNoOldImage)
 	}
+	d.delta.Announce(ctx, base.Image)
 	img, err := d.delta.Apply(ctx, base, d.scratch)
 	if err != nil {
 		return nil, errors.Join(err, base.Close())

@@ -1,14 +1,18 @@
 package delta_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"strings"
 	"testing"
 	"testing/fstest"
 
+	"github.com/google/go-containerregistry/pkg/v1/layout"
 	"github.com/google/go-containerregistry/pkg/v1/mutate"
 	"github.com/google/go-containerregistry/pkg/v1/random"
 	"github.com/google/go-containerregistry/pkg/v1/static"
@@ -52,12 +56,7 @@ func TestErrorsHaveTheirKinds(t *testing.T) {
 		if compressed {
 			open = example.Must(img.Layers())[1].Compressed
 		}
-		r, err := open()
-		if err == nil {
-			defer r.Close()
-			_, err = io.Copy(io.Discard, r)
-		}
-		return err
+		return drain(open())
 	}
 	spoiled := example.Must(os.ReadFile("root/usr/bin/app"))
 	spoiled[5]++
@@ -78,5 +77,113 @@ func TestErrorsHaveTheirKinds(t *testing.T) {
 		if !errors.Is(c.err, c.kind) {
 			t.Errorf("%s: %v is not %v", name, c.err, c.kind)
 		}
+	}
+}
+
+func TestEveryCallHeedsACancelledContext(t *testing.T) {
+	defer example.Releases()()
+	ctx, cancel := context.WithCancel(t.Context())
+	old := makeDelta(t.Context(), "oci:deltas", delta.CreateOptions{})
+	defer old.Close()
+	d := example.Must(delta.Open(t.Context(), "oci:deltas", delta.Limits{}))
+	defer d.Close()
+	applied := example.Must(d.Apply(ctx, delta.Old{Image: old}))
+	defer applied.Close()
+	layer, parse := example.Must(old.Layers())[0], new(bytes.Buffer)
+	testkit.Check(t, delta.ParseLayer(ctx, parse, layer, delta.Limits{}))
+	index := example.Must(layout.ImageIndexFromPath("deltas"))
+	artifact := example.Must(index.Image(example.Must(index.IndexManifest()).Manifests[0].Digest))
+
+	cancel()
+	defer testkit.Unchanged(t, ".")()
+	for name, err := range map[string]error{
+		"OpenImage":    failure(sheaf.OpenImage(ctx, "old.tar")),
+		"WriteImage":   failure(sheaf.WriteImage(ctx, "out.tar", old)),
+		"Create":       failure(delta.Create(ctx, "same.delta", old, old, delta.CreateOptions{})),
+		"Open":         failure(delta.Open(ctx, "oci:deltas", delta.Limits{})),
+		"FromArtifact": failure(delta.FromArtifact(ctx, artifact, delta.Limits{})),
+		"Apply":        failure(d.Apply(ctx, delta.Old{Files: fstest.MapFS{}})),
+		"a later read": drain(example.Must(applied.Layers())[1].Uncompressed()),
+		"ParseLayer":   delta.ParseLayer(ctx, io.Discard, layer, delta.Limits{}),
+		"RestoreLayer": delta.RestoreLayer(ctx, io.Discard, example.Must(old.Manifest()).Layers[0], parse, example.Must(layer.Uncompressed()), delta.Limits{}),
+	} {
+		if !errors.Is(err, context.Canceled) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func failure[T any](_ T, err error) error { return err }
+
+func drain(r io.ReadCloser, err error) error {
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	return failure(io.Copy(io.Discard, r))
+}
+
+func TestBadFilesHaveTheirKinds(t *testing.T) {
+	defer example.Releases()()
+	ctx := t.Context()
+	old := makeDelta(ctx, "update.delta", delta.CreateOptions{})
+	defer old.Close()
+	// spoiled returns a copy of an archive with a wrong byte in a layer.
+	spoiled := func(at int) string {
+		data := example.Must(os.ReadFile("new.tar"))
+		data[bytes.LastIndex(data, []byte("\x1f\x8b\x08"))+at] ^= 0xff
+		path := fmt.Sprint("spoiled-", at)
+		testkit.Check(t, os.WriteFile(path, data, 0o600))
+		return path
+	}
+	read := func(path string) (err error) {
+		img := example.Must(sheaf.OpenImage(ctx, path))
+		defer img.Close()
+		for _, l := range example.Must(img.Layers()) {
+			err = errors.Join(err, drain(l.Uncompressed()))
+		}
+		return err
+	}
+	whole := example.Must(os.ReadFile("update.delta"))
+	testkit.Check(t, os.WriteFile("short.delta", whole[:len(whole)/2+100], 0o600))
+	for name, c := range map[string]struct{ err, kind error }{
+		"no image":          {failure(sheaf.OpenImage(ctx, "absent")), sheaf.ErrNotFound},
+		"no such image":     {failure(sheaf.OpenImage(ctx, "oci-archive:old.tar:absent")), sheaf.ErrNotFound},
+		"no delta":          {failure(delta.Open(ctx, "absent", delta.Limits{})), sheaf.ErrNotFound},
+		"no such delta":     {failure(delta.Open(ctx, "oci-archive:update.delta:absent", delta.Limits{})), sheaf.ErrNotFound},
+		"half a delta":      {failure(delta.Open(ctx, "short.delta", delta.Limits{})), sheaf.ErrDamaged},
+		"a spoiled header":  {read(spoiled(10)), sheaf.ErrDamaged},
+		"a spoiled content": {read(spoiled(3000)), sheaf.ErrDamaged},
+		"a full disk":       {failure(sheaf.WriteImage(ctx, "/dev/full", old)), sheaf.ErrNoSpace},
+	} {
+		if !errors.Is(c.err, c.kind) {
+			t.Errorf("%s: %v is not %v", name, c.err, c.kind)
+		}
+	}
+}
+
+// streams is a filesystem whose files cannot be read at an offset, as those of a zip archive.
+type streams struct{ fs.FS }
+
+func (s streams) Open(name string) (fs.File, error) {
+	f, err := s.FS.Open(name)
+	return struct{ fs.File }{f}, err
+}
+
+func TestOldFilesComeFromAnyFilesystem(t *testing.T) {
+	defer example.Releases()()
+	ctx := t.Context()
+	for _, format := range []delta.Format{delta.Dense, delta.OCIDelta} {
+		testkit.Check(t, makeDelta(ctx, "update.delta", delta.CreateOptions{Format: format}).Close())
+		d := example.Must(delta.Open(ctx, "update.delta", delta.Limits{Jobs: -1}))
+		img := example.Must(d.Apply(ctx, delta.Old{Files: streams{os.DirFS("root")}}))
+		layers := example.Must(img.Layers())
+		if err := drain(layers[1].Uncompressed()); err != nil {
+			t.Errorf("%s: %v", format, err)
+		}
+		if err := drain(layers[0].Uncompressed()); !errors.Is(err, sheaf.ErrOldImage) {
+			t.Errorf("%s: a layer that the delta does not carry: %v", format, err)
+		}
+		testkit.Check(t, errors.Join(img.Close(), d.Close()))
 	}
 }

@@ -41,11 +41,9 @@ func (s *Store) Mirror(ctx context.Context, opts MirrorOptions) (*Mirror, error)
 	config := engine.MirrorOptions{OpenOptions: s.open, CacheDir: opts.CacheDir, CacheSize: cmp.Or(opts.CacheSize, mirror.DefaultCacheSize)}
 	config.Access.Everyone = opts.AllowEveryone
 	for _, text := range opts.Upstreams {
-		upstream, err := mirror.ParseUpstream(text)
-		if err != nil {
+		if err := config.AddUpstream(text); err != nil {
 			return nil, err
 		}
-		config.Upstreams = append(config.Upstreams, upstream)
 	}
 	switch {
 	case opts.OSTreeRepo != "" && opts.ContainerStorage != "":
@@ -55,16 +53,13 @@ func (s *Store) Mirror(ctx context.Context, opts MirrorOptions) (*Mirror, error)
 	case opts.ContainerStorage != "":
 		config.Host = resolve.BaseOptions{Kind: resolve.FromContainerStorage, Location: opts.ContainerStorage}
 	}
-	e, err := engine.New(s.engine)
+	e, err := s.start(ctx)
 	if err != nil {
 		return nil, public(err)
 	}
 	m, err := e.Mirror(ctx, config)
 	if err != nil {
 		return nil, public(errors.Join(err, e.Close()))
-	}
-	if err := m.Check(ctx); err != nil {
-		return nil, public(errors.Join(err, m.Close(), e.Close()))
 	}
 	return &Mirror{m, e}, nil
 }

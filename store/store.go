@@ -10,7 +10,6 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
 	"path/filepath"
 	"time"
 
@@ -21,6 +20,7 @@ import (
 	"github.com/sheaf/sheaf/internal/bridge"
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 	"github.com/sheaf/sheaf/internal/pool"
 	inner "github.com/sheaf/sheaf/internal/store"
 )
@@ -59,9 +59,17 @@ func Open(dir string, opts Options) (*Store, error) {
 	return s, nil
 }
 
+// start returns the engine for one call, unless that has been cancelled already.
+func (s *Store) start(ctx context.Context) (*engine.Engine, error) {
+	if err := context.Cause(ctx); err != nil {
+		return nil, err
+	}
+	return engine.New(s.engine)
+}
+
 // do runs one operation, with the store open for no longer.
-func do[T any](s *Store, operation func(*engine.Engine) (T, error)) (result T, err error) {
-	e, err := engine.New(s.engine)
+func do[T any](ctx context.Context, s *Store, operation func(*engine.Engine) (T, error)) (result T, err error) {
+	e, err := s.start(ctx)
 	if err == nil {
 		defer e.Close()
 		result, err = operation(e)
@@ -70,7 +78,7 @@ func do[T any](s *Store, operation func(*engine.Engine) (T, error)) (result T, e
 }
 
 func public(err error) error {
-	if errors.Is(err, inner.ErrNotFound) {
+	if _, absent := errors.AsType[*registry.NotFoundError](err); absent || errors.Is(err, inner.ErrNotFound) {
 		err = bridge.Mark(err, sheaf.ErrNotFound)
 	}
 	if errors.Is(err, pool.ErrDamaged) {
@@ -105,14 +113,14 @@ func summaries(images []engine.Summary) []Summary {
 
 // List returns all images, or those that match any of the patterns as for `sheaf ls`.
 func (s *Store) List(ctx context.Context, patterns ...string) ([]Summary, error) {
-	images, err := do(s, func(e *engine.Engine) ([]engine.Summary, error) { return e.List(ctx, patterns...) })
+	images, err := do(ctx, s, func(e *engine.Engine) ([]engine.Summary, error) { return e.List(ctx, patterns...) })
 	return summaries(images), err
 }
 
 // Add stores an image, and gives it the names, which other images lose. Without a
 // name it goes at the next prune. It must meet the default rule of the policy.
 func (s *Store) Add(ctx context.Context, img v1.Image, names ...string) (digest.Digest, error) {
-	return do(s, func(e *engine.Engine) (digest.Digest, error) {
+	return do(ctx, s, func(e *engine.Engine) (digest.Digest, error) {
 		in, err := bridge.In(img)
 		if err != nil {
 			return "", err
@@ -128,7 +136,7 @@ func (s *Store) Add(ctx context.Context, img v1.Image, names ...string) (digest.
 // cheapest route, with its signatures, or from a layout or an archive. Without
 // names, it keeps the source's.
 func (s *Store) Pull(ctx context.Context, ref string, names ...string) (digest.Digest, error) {
-	return do(s, func(e *engine.Engine) (digest.Digest, error) {
+	return do(ctx, s, func(e *engine.Engine) (digest.Digest, error) {
 		pulled, err := e.Pull(ctx, image.ParseRef(ref), engine.PullOptions{OpenOptions: s.open, AddOptions: engine.AddOptions{Names: names}})
 		return pulled.Digest, err
 	})
@@ -137,21 +145,15 @@ func (s *Store) Pull(ctx context.Context, ref string, names ...string) (digest.D
 // Image opens the image with a name or a digest. Until it is closed every prune
 // waits, also one in this process.
 func (s *Store) Image(ctx context.Context, name string) (sheaf.Image, error) {
-	e, err := engine.New(s.engine)
+	e, err := s.start(ctx)
 	if err != nil {
 		return nil, public(err)
 	}
-	st, err := e.ExistingStore(ctx)
-	var img *image.Image
-	if st != nil {
-		img, err = st.Image(ctx, name)
-	} else if err == nil {
-		err = fmt.Errorf("image %q is %w", name, inner.ErrNotFound)
-	}
+	img, err := e.StoredImage(ctx, name)
 	if err != nil {
 		return nil, public(errors.Join(err, e.Close()))
 	}
-	return &bridge.Closable{Image: bridge.Out(ctx, img, st.Scratch()), Closer: e}, nil
+	return &bridge.Closable{Image: bridge.Out(ctx, img.Image, img.Store.Scratch()), Closer: image.ReadCloser(nil, img, e)}, nil
 }
 
 // A Removal is a name that was removed from an image.
@@ -163,7 +165,7 @@ type Removal struct {
 // Remove removes names: all of them or, if one is unknown, none. A digest stands for
 // all the names of its image. The content stays until a prune.
 func (s *Store) Remove(ctx context.Context, names ...string) ([]Removal, error) {
-	removed, err := do(s, func(e *engine.Engine) ([]inner.Removal, error) { return e.Remove(ctx, names) })
+	removed, err := do(ctx, s, func(e *engine.Engine) ([]inner.Removal, error) { return e.Remove(ctx, names) })
 	list := make([]Removal, len(removed))
 	for i, r := range removed {
 		list[i] = Removal(r)
@@ -195,6 +197,6 @@ type Pruned struct {
 // Prune frees what no name or pin reaches. VMs, snapshots, mounts, boot entries and
 // the bound images of what stays are pins. It waits until nobody else uses the store.
 func (s *Store) Prune(ctx context.Context, opts PruneOptions) (Pruned, error) {
-	p, err := do(s, func(e *engine.Engine) (engine.Pruned, error) { return e.Prune(ctx, engine.PruneOptions(opts)) })
+	p, err := do(ctx, s, func(e *engine.Engine) (engine.Pruned, error) { return e.Prune(ctx, engine.PruneOptions(opts)) })
 	return Pruned{p.DryRun, summaries(p.Images), p.Blobs, p.Objects, p.Bytes, p.ViewBytes}, err
 }

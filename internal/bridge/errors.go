@@ -15,7 +15,9 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/delta/tardiff"
 	"github.com/sheaf/sheaf/internal/disk"
+	"github.com/sheaf/sheaf/internal/format/compression"
 	"github.com/sheaf/sheaf/internal/format/layerparse"
+	"github.com/sheaf/sheaf/internal/format/tarscan"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/image/trust/admitted"
 	"github.com/sheaf/sheaf/internal/memory"
@@ -56,9 +58,10 @@ func Public(err error) error {
 	is := func(targets ...error) bool {
 		return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
 	}
+	unreadable := is(compression.ErrDamaged, compression.ErrTruncated, tarscan.ErrTruncated)
 	for kind, applies := range map[error]bool{
-		ErrNotFound: is(fs.ErrNotExist, image.ErrNoBlob, image.ErrNoPlatform),
-		ErrDamaged:  mismatch || is(layerparse.ErrMismatch, delta.ErrDamaged, delta.ErrDamagedInStore, tardiff.ErrDamaged, recipe.ErrDamaged, patch.ErrDamaged),
+		ErrNotFound: is(fs.ErrNotExist, image.ErrNoBlob, image.ErrNoPlatform, image.ErrNoName, delta.ErrNoName),
+		ErrDamaged:  mismatch || unreadable || is(layerparse.ErrMismatch, delta.ErrDamaged, delta.ErrDamagedInStore, tardiff.ErrDamaged, recipe.ErrDamaged, patch.ErrDamaged),
 		ErrOldImage: oldFile || oldObject || is(delta.ErrNoOldImage, delta.ErrOtherImage, delta.ErrOldFiles),
 		ErrInexact:  is(delta.ErrNotExact),
 		ErrRefused:  is(admitted.ErrRefused),

@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"net"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -66,19 +65,14 @@ and serves those when the link is down.`,
 	policyFlag(cmd, &opts.Policy)
 	loginFlags(cmd, &opts.OpenOptions)
 	linkFlags(cmd, &opts.Registry)
+	preferFlag(cmd, a)
 	return cmd
 }
 
 // mirrorFlags adds the flags that `serve configure` passes on to the unit.
 func mirrorFlags(cmd *cobra.Command, opts *engine.MirrorOptions) {
 	flags := cmd.Flags()
-	flags.Var(&flagValue{kind: "REGISTRY", set: func(s string) error {
-		upstream, err := mirror.ParseUpstream(s)
-		if !slices.Contains(opts.Upstreams, upstream) {
-			opts.Upstreams = append(opts.Upstreams, upstream)
-		}
-		return err
-	}}, "upstream", "stand in for this registry, or namespace in one; may be repeated")
+	flags.Var(&flagValue{kind: "REGISTRY", set: opts.AddUpstream}, "upstream", "stand in for this registry, or namespace in one; may be repeated")
 	_ = cmd.MarkFlagRequired("upstream")
 	for kind, usage := range map[resolve.BaseKind]string{
 		resolve.FromOSTreeRepo:       "take the old files from this ostree repository",

@@ -85,27 +85,53 @@ func DirectoryBase(dir string) (Base, error) {
 	if err != nil {
 		return Base{}, err
 	}
-	return Base{Files: directory{root}}, nil
+	return Base{Files: directory{FSFiles(rootFS{root}, image.Scratch{}), root}}, nil
 }
 
-type directory struct{ root *os.Root }
+type directory struct {
+	codec.Files
+	io.Closer
+}
 
-func (d directory) Open(path string) (codec.File, error) {
+// rootFS differs from [os.Root.FS] in that it takes names that are not UTF-8, and
+// does not wait for a file that has just become a FIFO.
+type rootFS struct{ *os.Root }
+
+func (r rootFS) Open(path string) (fs.File, error) {
+	return r.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+}
+
+// FSFiles presents a filesystem as old files. One that cannot be read at an offset
+// is copied to scratch space.
+func FSFiles(fsys fs.FS, scratch image.Scratch) codec.Files { return fsFiles{fsys, scratch} }
+
+type fsFiles struct {
+	fsys    fs.FS
+	scratch image.Scratch
+}
+
+func (f fsFiles) Open(path string) (codec.File, error) {
 	// Look first: opening a device has effects, and opening a FIFO waits.
-	info, err := d.root.Stat(path)
+	info, err := fs.Stat(f.fsys, path)
 	if errors.Is(err, syscall.ENOTDIR) || err == nil && !info.Mode().IsRegular() {
 		return nil, errNotRegular
 	} else if err != nil {
 		return nil, err
 	}
-	f, err := d.root.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	file, err := f.fsys.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	return codec.NewFile(f, info.Size(), f), nil
+	if at, ok := file.(io.ReaderAt); ok {
+		return codec.NewFile(at, info.Size(), file), nil
+	}
+	defer file.Close()
+	spool, size, err := f.scratch.Spool(file)
+	if err != nil {
+		return nil, err
+	}
+	return codec.NewFile(spool, size, spool), nil
 }
-
-func (d directory) Close() error { return d.root.Close() }
 
 // ostreePrefix is where a bootc image keeps its ostree repository. An installed
 // image has no such directory in its tree, so no path of ours starts with it.

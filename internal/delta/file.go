@@ -59,6 +59,9 @@ func choose(ctx context.Context, layout *image.Layout, name string) (*Delta, err
 	return nil, fmt.Errorf("it holds several deltas; choose one as oci:PATH:NAME: %.1000s", strings.Join(names, ", "))
 }
 
+// ErrNoName says that nothing in a layout or archive has the name that was asked for.
+var ErrNoName = errors.New("it holds nothing named")
+
 // entriesNamed returns at least one entry: those with a name, or all.
 func entriesNamed(layout *image.Layout, name string) ([]v1.Descriptor, error) {
 	if entry, ok := layout.Numbered(name); ok {
@@ -71,7 +74,7 @@ func entriesNamed(layout *image.Layout, name string) ([]v1.Descriptor, error) {
 	case len(entries) > 0:
 		return entries, nil
 	case name != "":
-		return nil, fmt.Errorf("it holds nothing named %q", name)
+		return nil, fmt.Errorf("%w %q", ErrNoName, name)
 	}
 	return nil, errors.New("its index is empty")
 }
@@ -85,7 +88,7 @@ func nameOf(entry v1.Descriptor) string {
 
 // Write writes the delta to an archive or layout, whole or not at all.
 func (d *Delta) Write(ctx context.Context, dest image.Ref) error {
-	if err := CheckDestination(dest); err != nil {
+	if err := checkDestination(dest); err != nil {
 		return err
 	}
 	sink, err := image.NewSink(ctx, dest)
@@ -104,8 +107,7 @@ func (d *Delta) Write(ctx context.Context, dest image.Ref) error {
 	return sink.Commit(image.IndexEntry(d.Descriptor, dest.Name, nil))
 }
 
-// CheckDestination tells, before the work is done, whether Write would refuse dest.
-func CheckDestination(dest image.Ref) error {
+func checkDestination(dest image.Ref) error {
 	switch dest.Transport {
 	case image.NoTransport, image.OCIArchive, image.OCILayout:
 		if dest.Name != "" {

@@ -99,16 +99,23 @@ func (e *Engine) Load(ctx context.Context, input image.Ref, open OpenOptions, op
 		return nil, fmt.Errorf("load %s: %w", input, err)
 	}
 	for _, img := range passed {
-		added, err := e.add(ctx, img, opts)
+		added, err := e.load(ctx, img, opts)
 		if err != nil {
 			return results, err
-		}
-		if e.Settings.Compact && opts.KeepBlobs == nil {
-			e.compactAdded(ctx, added)
 		}
 		results = append(results, added)
 	}
 	return results, nil
+}
+
+// load is add for an image that comes with its compressed layers, which the
+// settings may want compacted.
+func (e *Engine) load(ctx context.Context, passed admitted.Image, opts AddOptions) (Added, error) {
+	added, err := e.add(ctx, passed, opts)
+	if err == nil && e.Settings.Compact && opts.KeepBlobs == nil {
+		e.compactAdded(ctx, added)
+	}
+	return added, err
 }
 
 // AddGiven stores an image that a program has handed over, if the policy allows.
@@ -117,5 +124,5 @@ func (e *Engine) AddGiven(ctx context.Context, img *image.Image, open OpenOption
 	if err != nil {
 		return Added{}, fmt.Errorf("store %s: %w", img, err)
 	}
-	return e.add(ctx, passed, opts)
+	return e.load(ctx, passed, opts)
 }

@@ -27,14 +27,10 @@ type CreateDeltaOptions struct {
 // CreateDelta writes the delta between two images to dest: a path, or an oci:,
 // oci-archive: or docker:// reference.
 func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref, opts CreateDeltaOptions) (delta.Summary, error) {
-	remote, output := dest.Transport == image.Registry, ""
-	if !remote {
-		if err := delta.CheckDestination(dest); err != nil {
-			return delta.Summary{}, err
-		}
-		output = dest.Location
+	r, to, err := e.deltaDestination(ctx, dest, opts.OpenOptions)
+	if err != nil {
+		return delta.Summary{}, err
 	}
-	r := e.resolver(ctx, opts.OpenOptions, output)
 	create := delta.CreateOptions{Exact: opts.Exact, Dense: opts.DenseOptions, Scratch: r.Scratch}
 	create.ZstdLevel = opts.ZstdLevel
 	inputs := []image.Ref{oldRef, newRef}
@@ -63,27 +59,24 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 	if err := e.CheckOutput(ctx, dest, opts.OpenOptions, inputs...); err != nil {
 		return delta.Summary{}, err
 	}
-	delta.Announce(ctx, old.Image, target.Image)
+	return delta.Make(ctx, old.Image, target.Image, to, create)
+}
 
-	d, err := delta.Create(ctx, old.Image, target.Image, create)
-	if err != nil {
-		return delta.Summary{}, fmt.Errorf("create delta: %w", err)
+// deltaDestination also returns the resolver, whose scratch space is beside the delta.
+func (e *Engine) deltaDestination(ctx context.Context, dest image.Ref, opts OpenOptions) (*resolve.Resolver, delta.Destination, error) {
+	if dest.Transport != image.Registry {
+		r := e.resolver(ctx, opts, dest.Location)
+		to, err := delta.ToFile(dest, r.Scratch)
+		return r, to, err
 	}
-	defer d.Close()
-	if remote {
-		var pushed transfer.Pushed
-		if pushed, err = transfer.PushDelta(ctx, r.Client, d, dest.String()); err == nil {
+	r := e.resolver(ctx, opts, "")
+	return r, delta.Destination{Ref: dest, Put: func(ctx context.Context, d *delta.Delta) error {
+		pushed, err := transfer.PushDelta(ctx, r.Client, d, dest.String())
+		if err == nil {
 			progress.Infof(ctx, "pushed %s", pushed.Destination)
 		}
-	} else if err = image.CheckRoom(dest, d.Size(), r.Scratch); err == nil {
-		err = d.Write(ctx, dest)
-	}
-	if err != nil {
-		return delta.Summary{}, fmt.Errorf("write delta to %s: %w", dest, err)
-	}
-	summary := d.Summary()
-	progress.Infof(ctx, "wrote a delta of %s in place of %s of changed layers", progress.Bytes(summary.Size), progress.Bytes(summary.ChangedSize))
-	return summary, nil
+		return err
+	}}, nil
 }
 
 // InspectDelta describes a delta and, with costs, where its bytes went.

@@ -50,3 +50,8 @@ func writable(dir string) bool {
 	f, err := disk.Scratch(dir)
 	return err == nil && f.Close() == nil
 }
+
+// StoredImage opens an image of the store, by any name that a command would take for it.
+func (e *Engine) StoredImage(ctx context.Context, name string) (*resolve.Opened, error) {
+	return e.resolver(ctx, OpenOptions{}, "").OpenStored(ctx, name)
+}

@@ -3,13 +3,16 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/mirror"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
+	"github.com/sheaf/sheaf/internal/settings"
 	"github.com/sheaf/sheaf/internal/store"
 )
 
@@ -25,12 +28,26 @@ type MirrorOptions struct {
 	// among the user's caches.
 	CacheDir  string
 	CacheSize int64
+
+	// activated says that a client is waiting already, and must get an answer even
+	// if the setup looks wrong: podman may just have no storage yet.
+	activated bool
 }
 
-// Mirror returns a mirror, which has the store open only while it uses it. Close
-// it before the engine.
+// AddUpstream adds REGISTRY[/NAMESPACE] to the upstreams, unless it is one of them.
+func (o *MirrorOptions) AddUpstream(text string) error {
+	upstream, err := mirror.ParseUpstream(text)
+	if err == nil && !slices.Contains(o.Upstreams, upstream) {
+		o.Upstreams = append(o.Upstreams, upstream)
+	}
+	return err
+}
+
+// Mirror returns a mirror whose setup has been checked. It has the store open only
+// while it uses it. Close it before the engine.
 func (e *Engine) Mirror(ctx context.Context, opts MirrorOptions) (*mirror.Mirror, error) {
 	config := mirror.Options{Upstreams: opts.Upstreams, Access: opts.Access, Host: opts.Host, Dir: opts.CacheDir, CacheSize: opts.CacheSize}
+	config.PreferTime = e.Settings.Prefer == settings.PreferTime
 	if opts.Host.Kind == "" {
 		st, err := e.Store(ctx)
 		if err != nil {
@@ -52,7 +69,16 @@ func (e *Engine) Mirror(ctx context.Context, opts MirrorOptions) (*mirror.Mirror
 		config.Dir = filepath.Join(caches, "sheaf/mirror")
 	}
 	config.Resolver = e.resolver(ctx, opts.OpenOptions, filepath.Join(config.Dir, "blob"))
-	return mirror.New(ctx, config)
+	m, err := mirror.New(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	if err := m.Check(ctx); err != nil && !opts.activated {
+		return nil, errors.Join(err, m.Close())
+	} else if err != nil {
+		progress.Warnf(ctx, "%v", err)
+	}
+	return m, nil
 }
 
 // Serve runs a mirror until ctx ends, or it has been idle for long enough.
@@ -63,17 +89,12 @@ func (e *Engine) Serve(ctx context.Context, opts MirrorOptions, server mirror.Se
 		return fmt.Errorf("serve: %w", err)
 	}
 	defer s.Close()
+	opts.activated = mirror.FromSystemd()
 	m, err := e.Mirror(ctx, opts)
 	if err != nil {
 		return fmt.Errorf("serve: %w", err)
 	}
 	defer m.Close()
-	if err := m.Check(ctx); err != nil && !mirror.FromSystemd() {
-		return fmt.Errorf("serve: %w", err)
-	} else if err != nil {
-		// The client that is waiting must get an answer, and podman may have no storage yet.
-		progress.Warnf(ctx, "%v", err)
-	}
 	progress.Infof(ctx, "listening on %s", s.Address())
 	return s.Serve(ctx, m)
 }

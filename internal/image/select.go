@@ -26,6 +26,9 @@ const annotationFullName = "io.containerd.image.name"
 // ErrNoPlatform says that there are images, but none for the wanted platform.
 var ErrNoPlatform = errors.New("it has no image")
 
+// ErrNoName says that no image of a layout or archive has the name that was asked for.
+var ErrNoName = errors.New("it has no image named")
+
 // choice is a manifest that may be the wanted image.
 type choice struct {
 	desc     v1.Descriptor
@@ -91,7 +94,7 @@ func filterByName(entries []v1.Descriptor, name string) ([]v1.Descriptor, error)
 	for _, entry := range entries {
 		names = append(names, cmp.Or(EntryName(entry), "@"+string(entry.Digest)))
 	}
-	return nil, fmt.Errorf("it has no image named %q; it has: %s", name, listChoices(names))
+	return nil, fmt.Errorf("%w %q; it has: %s", ErrNoName, name, listChoices(names))
 }
 
 type selector struct {

@@ -69,6 +69,7 @@ func (u *update) pull(ctx context.Context, st *store.Store, layersOnly bool) (tr
 		img.Names[0] += platformMark + strings.ReplaceAll(image.PlatformOf(img.Config.Platform).String(), "/", "-")
 	}
 	opts := transfer.PullOptions{Add: store.AddOptions{KeepBlobs: true}, Gate: gate, LayersOnly: layersOnly, RefreshSignatures: true}
+	opts.PreferTime, opts.Restores = u.mirror.opts.PreferTime, true
 	// A name with a digest would keep its image for ever.
 	if u.tag != "" && image.CheckName(img.Names[0]) == nil {
 		opts.Add.Names = img.Names

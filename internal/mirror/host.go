@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"context"
+	"errors"
 	"io"
 	"path/filepath"
 	"slices"
@@ -35,18 +36,21 @@ func (u *update) onHost(ctx context.Context, ready func()) error {
 		return err
 	}
 	rebuilding, err := transfer.Rebuild(ctx, u.img, u.remote, transfer.RebuildOptions{
-		Parses: u.parses, Payloads: payloads,
+		Parses: u.parses, Payloads: payloads, PreferTime: m.opts.PreferTime,
 		OpenBase: func(ctx context.Context, d *delta.Manifest) (delta.Base, error) {
 			return m.opts.Resolver.OpenBase(ctx, &delta.Delta{Manifest: d}, m.opts.Host, true)
 		},
 	})
 	if err != nil || rebuilding == nil {
 		m.metrics.count(transfer.RouteLayers, 0)
-		if err == nil {
+		reason := "no delta with parses starts from an image on this host"
+		if errors.Is(err, transfer.ErrLayersAreFaster) {
+			reason, err = err.Error(), nil
+		} else if err == nil {
 			err = m.checkHost(ctx)
 		}
 		if err == nil {
-			progress.Infof(ctx, "%s (%s): route %s, saved 0 B, since no delta with parses starts from an image on this host", u.name, image.Short(u.Digest), transfer.RouteLayers)
+			progress.Infof(ctx, "%s (%s): route %s, saved 0 B, since %s", u.name, image.Short(u.Digest), transfer.RouteLayers, reason)
 		}
 		return err
 	}

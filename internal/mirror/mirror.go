@@ -38,6 +38,8 @@ type Options struct {
 	Access   Access
 	// Dir holds downloads and nameless files, and on a gateway the cache.
 	Dir string
+	// PreferTime takes the fastest route to each image, in place of the fewest bytes.
+	PreferTime bool
 
 	// Host, if it has a Kind, is the storage that the old files are read from.
 	// The mirror is then no gateway, and keeps nothing.

@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -34,6 +35,7 @@ type Sheaf struct {
 	t     testing.TB
 	Bin   string // the directory from BuildPrograms
 	Store string
+	Env   []string // as NAME=VALUE, on top of this process's
 }
 
 // NewSheaf makes a store for the programs in bin.
@@ -44,7 +46,7 @@ func NewSheaf(t testing.TB, bin string) *Sheaf {
 // Command prepares a run of sheaf.
 func (s *Sheaf) Command(args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(s.Bin, "sheaf"), args...)
-	cmd.Env = append(os.Environ(), "SHEAF_STORE="+s.Store, "SHEAF_INIT=")
+	cmd.Env = slices.Concat(os.Environ(), s.Env, []string{"SHEAF_STORE=" + s.Store, "SHEAF_INIT="})
 	return cmd
 }
 

@@ -1,7 +1,9 @@
 package transfer
 
 import (
+	"context"
 	"encoding/json"
+	"errors"
 	"maps"
 	"strings"
 	"testing"
@@ -96,6 +98,24 @@ func TestPreferringTimeWeighsWorkAgainstTheLink(t *testing.T) {
 		t.Errorf("on a slow link: %+v", pulled)
 	}
 	d.wantImage(names[2], built[2])
+}
+
+func TestARebuildThatPrefersTimeLeavesASlowDeltaAlone(t *testing.T) {
+	s := inMemory(t)
+	names, built := releases(t, s, 2)
+	publishDeclaring(t, names[2], built[1], built[2], map[string]string{"io.sheaf.delta.least-memory": "40000000", "io.sheaf.delta.work-ms": "900000000"})
+	remote, err := newClient(t).Open(t.Context(), names[2])
+	testkit.Check(t, err)
+	img, err := remote.Image(t.Context(), image.Platform{}, nil)
+	testkit.Check(t, err)
+	opts := RebuildOptions{OpenBase: func(context.Context, *delta.Manifest) (delta.Base, error) { return delta.Base{}, nil }}
+	if hops, _, err := new(Rebuilding).findChain(t.Context(), img, remote, opts); len(hops) != 1 || err != nil {
+		t.Errorf("by bytes: %d deltas, %v", len(hops), err)
+	}
+	opts.PreferTime = true
+	if hops, _, err := new(Rebuilding).findChain(t.Context(), img, remote, opts); len(hops) > 0 || !errors.Is(err, ErrLayersAreFaster) {
+		t.Errorf("by time: %d deltas, %v", len(hops), err)
+	}
 }
 
 func TestPublishingTellsDeltasApartByTheirOptions(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/image/registry"
 )
 
 // An Estimate is what a route is expected to take.
@@ -30,37 +31,68 @@ type Estimate struct {
 // The seconds of CPU time on the reference machine, for each compressed byte of
 // the missing layers.
 const (
-	storeWork  = 7e-9 // hashing and writing their files
-	unpackWork = 6e-9 // decompressing them, or taking their files from old ones
+	storeWork   = 7e-9  // hashing and writing their files
+	unpackWork  = 6e-9  // decompressing them, or taking their files from old ones
+	restoreWork = 20e-9 // compressing them again by their parses, as for skopeo's gzip
 	// A dense delta of the first release does not declare its work. These guess it
 	// from the layers, and from each byte of the delta.
 	undeclaredWork, undeclaredWorkPerByte = 80e-9, 2e-6
 )
 
+// A workload is what an update has to bring, and tells how long each way of that takes.
+type workload struct {
+	remote  *registry.Remote // nil for a local source
+	scratch image.Scratch
+	layers  []image.Layer   // missing
+	loose   []v1.Descriptor // missing, with their sizes if those can be had
+	// restores says that a layer which comes without its blob is then restored from its parse.
+	restores bool
+	linkRate float64 // in bytes a second, once it is measured
+}
+
 // layerWork is the seconds that the missing layers take here, at a cost for each byte.
-func (p *planner) layerWork(perByte float64) float64 {
+func (w *workload) layerWork(perByte float64) float64 {
 	var largest int64
-	for _, l := range p.layers {
+	for _, l := range w.layers {
 		largest = max(largest, l.Size)
 	}
-	all := image.TotalSize(p.layers) + totalSize(p.loose)
-	return onThisMachine(perByte*float64(all), perByte*float64(largest), p.store.Scratch().Workers())
+	all := image.TotalSize(w.layers) + totalSize(w.loose)
+	return onThisMachine(perByte*float64(all), perByte*float64(largest), w.scratch.Workers())
 }
 
 // deltaWork is the seconds that applying a delta takes here. Each version on the
 // way is taken to change as much as the whole way does.
-func (p *planner) deltaWork(m *delta.Manifest) float64 {
+func (w *workload) deltaWork(m *delta.Manifest) float64 {
 	if m.Format.Name != delta.FormatDense {
-		return p.layerWork(storeWork + unpackWork)
+		return w.layerWork(storeWork + unpackWork)
 	}
-	scratch, demand := p.store.Scratch(), m.Demand()
+	scratch, demand := w.scratch, m.Demand()
 	work, cores := demand.Work.Seconds(), scratch.Workers()
 	if demand.Memory == 0 {
-		work = undeclaredWork*float64(image.TotalSize(p.layers)) + undeclaredWorkPerByte*float64(m.Size())
+		work = undeclaredWork*float64(image.TotalSize(w.layers)) + undeclaredWorkPerByte*float64(m.Size())
 	} else {
 		cores = min(cores, scratch.Memory.Tasks(demand.Memory))
 	}
-	return onThisMachine(work, demand.SerialWork.Seconds(), cores) + p.layerWork(storeWork)
+	return onThisMachine(work, demand.SerialWork.Seconds(), cores) + w.layerWork(storeWork)
+}
+
+// restoring is the seconds that it takes to get back the blobs that a route did not bring.
+func (w *workload) restoring() float64 {
+	if !w.restores {
+		return 0
+	}
+	return w.layerWork(restoreWork)
+}
+
+// fastest makes a search look for the least time. It returns the limit that stands for seconds.
+func (w *workload) fastest(s *search, seconds float64) int64 {
+	const unit = 1e-3 // of the search's costs, in seconds
+	bytes := s.price
+	s.price = func(m *delta.Manifest) ([]v1.Descriptor, int64) {
+		payloads, download := bytes(m)
+		return payloads, int64(w.total(RouteDelta, download, w.deltaWork(m)) / unit)
+	}
+	return int64((seconds - w.restoring()) / unit)
 }
 
 // onThisMachine turns seconds of CPU time on the reference machine, of which
@@ -92,8 +124,8 @@ var slowness = sync.OnceValue(func() float64 {
 
 // total is the seconds that a route takes over the measured link. Layers are
 // stored as they arrive, but a payload is decoded only once it is whole.
-func (p *planner) total(route Route, download int64, work float64) float64 {
-	transfer := float64(download) / p.linkRate
+func (w *workload) total(route Route, download int64, work float64) float64 {
+	transfer := float64(download) / w.linkRate
 	if route == RouteDelta || route == RouteChain {
 		return transfer + work
 	}
@@ -107,25 +139,25 @@ const (
 )
 
 // measureLink sets linkRate by downloading the start of the largest missing blob.
-func (p *planner) measureLink(ctx context.Context) error {
+func (w *workload) measureLink(ctx context.Context) error {
 	var largest v1.Descriptor
-	for _, l := range p.layers {
+	for _, l := range w.layers {
 		if l.Size > largest.Size {
 			largest = l.Descriptor
 		}
 	}
-	for _, blob := range p.loose {
+	for _, blob := range w.loose {
 		if blob.Size > largest.Size {
 			largest = blob
 		}
 	}
 	asked := time.Now()
-	blob, err := p.remote.Blob(ctx, largest)
+	blob, err := w.remote.Blob(ctx, largest)
 	if err != nil {
 		return fmt.Errorf("measure the link: %w", err)
 	}
 	defer blob.Close()
-	if p.linkRate, err = rateOf(io.LimitReader(blob, probeBytes), asked); err != nil {
+	if w.linkRate, err = rateOf(io.LimitReader(blob, probeBytes), asked); err != nil {
 		return fmt.Errorf("measure the link: %w", err)
 	}
 	return nil

@@ -73,16 +73,13 @@ type planner struct {
 	// admitted is img as the store accepts it.
 	admitted admitted.Image
 	img      *image.Image
-	remote   *registry.Remote // nil for a local source
 	opts     PullOptions
 
 	records []store.Record
-	layers  []image.Layer   // missing
-	loose   []v1.Descriptor // missing, with their sizes if those can be had
+	workload
 
 	badDeltas map[digest.Digest]bool
 	memory    memoryCheck
-	linkRate  float64     // in bytes a second, once it is measured
 	chunks    *chunkPlans // read when they might pay
 	// drops free what routes have kept for a later run to resume.
 	drops  []func()
@@ -91,7 +88,8 @@ type planner struct {
 
 func newPlanner(ctx context.Context, s *store.Store, passed admitted.Image, remote *registry.Remote, opts PullOptions) (p *planner, err error) {
 	img := passed.Image()
-	p = &planner{store: s, admitted: passed, img: img, remote: remote, opts: opts, badDeltas: map[digest.Digest]bool{}, memory: newMemoryCheck(s.Scratch(), remote)}
+	p = &planner{store: s, admitted: passed, img: img, opts: opts, badDeltas: map[digest.Digest]bool{}, memory: newMemoryCheck(s.Scratch(), remote)}
+	p.workload = workload{remote: remote, scratch: s.Scratch(), restores: opts.Exact || opts.Restores}
 	if p.records, err = s.Records(); err != nil {
 		return nil, err
 	}

@@ -33,6 +33,9 @@ type PullOptions struct {
 	// PreferTime takes the fastest route. It downloads a little to measure the
 	// link, also in a dry run.
 	PreferTime bool
+	// Restores says that the caller will restore the compressed layers, which adds to
+	// the time of a route that does not bring them.
+	Restores bool
 	// SkipSpaceCheck starts even if the estimate does not fit on the disk.
 	SkipSpaceCheck bool
 	// DryRun plans, reading only metadata, and changes nothing.

@@ -24,6 +24,8 @@ type RebuildOptions struct {
 	Parses Parses
 	// Payloads takes the downloads, and its Scratch the versions on the way.
 	Payloads download.Dir
+	// PreferTime takes the fastest chain, and none if the layers would come sooner.
+	PreferTime bool
 }
 
 // A Rebuilding gives the tar streams of the layers that a chain of deltas makes.
@@ -95,11 +97,35 @@ func (r *Rebuilding) findChain(ctx context.Context, img *image.Image, remote *re
 			return payloads, totalSize(payloads)
 		},
 	}
-	hops, err := newMemoryCheck(opts.Payloads.Scratch, remote).cheapest(ctx, s, img.Digest(), img.Size())
+	fits := newMemoryCheck(opts.Payloads.Scratch, remote)
+	hops, err := fits.cheapest(ctx, s, img.Digest(), img.Size())
+	if len(hops) > 0 && opts.PreferTime {
+		w := workload{remote: remote, scratch: opts.Payloads.Scratch, layers: changedBy(img, hops), restores: true}
+		if failure := w.measureLink(ctx); failure != nil {
+			progress.Warnf(ctx, "taking the fewest bytes: %v", failure)
+		} else {
+			limit := w.fastest(&s, float64(image.TotalSize(w.layers))/w.linkRate)
+			if hops, err = fits.cheapest(ctx, s, img.Digest(), limit); len(hops) == 0 && err == nil {
+				err = ErrLayersAreFaster
+			}
+		}
+	}
 	if len(hops) == 0 {
 		return nil, delta.Base{}, err
 	}
 	return hops, bases[hops[0].SourceID], nil
+}
+
+// ErrLayersAreFaster says that a chain of deltas was passed over, as it would take longer.
+var ErrLayersAreFaster = errors.New("the layers should come sooner than by a delta")
+
+// changedBy lists the layers of img that the first image of a chain lacks.
+func changedBy(img *image.Image, hops []hop) []image.Layer {
+	return slices.DeleteFunc(img.DistinctBlobs(), func(l image.Layer) bool {
+		return !slices.ContainsFunc(hops, func(h hop) bool {
+			return len(h.Payloads(func(blob digest.Digest) bool { return blob == l.Digest })) > 0
+		})
+	})
 }
 
 func (r *Rebuilding) apply(ctx context.Context, img *image.Image, remote *registry.Remote, hops []hop, base delta.Base, opts RebuildOptions) error {

@@ -40,7 +40,7 @@ func (p *planner) byChunks(ctx context.Context, limit int64) (route, bool) {
 	}
 	whole := map[digest.Digest]bool{}
 	src := p.routeSource(image.Source{BlobSource: image.Blobs{}, Tar: p.chunks.Tar}, whole)
-	r := route{Plan: Plan{Route: RouteChunked, Download: p.remaining(p.loose...)}, work: p.layerWork(storeWork + unpackWork)}
+	r := route{Plan: Plan{Route: RouteChunked, Download: p.remaining(p.loose...)}, work: p.layerWork(storeWork+unpackWork) + p.restoring()}
 	for _, blob := range p.img.Loose {
 		whole[blob.Digest] = true
 	}

@@ -23,15 +23,16 @@ func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
 	if len(p.badDeltas) >= maxBadDeltas {
 		return route{}, false
 	}
-	best, seen, err := p.findChain(ctx, p.price, limit)
+	s, seen := p.search(ctx)
+	best, err := p.memory.cheapest(ctx, s, p.img.Digest(), limit)
 	switch {
 	case ctx.Err() != nil:
 		return route{}, false
 	case err != nil:
 		progress.Warnf(ctx, "look for deltas: %v", err)
-	case seen == 0 && p.holdsAnotherVersion():
+	case *seen == 0 && p.holdsAnotherVersion():
 		progress.Infof(ctx, "no delta is published for %s", image.Short(p.img.Digest()))
-	case seen > 0 && best == nil && len(p.badDeltas)+len(p.memory.tooLarge) == 0:
+	case *seen > 0 && best == nil && len(p.badDeltas)+len(p.memory.tooLarge) == 0:
 		progress.Infof(ctx, "no published delta saves bytes from an image in the store")
 	}
 	return p.byHops(best), best != nil
@@ -40,36 +41,32 @@ func (p *planner) byDeltas(ctx context.Context, limit int64) (route, bool) {
 // byFastestDeltas finds the delta or chain that takes least time, if that is
 // under limit, in seconds.
 func (p *planner) byFastestDeltas(ctx context.Context, limit float64) (route, bool) {
-	const unit = 1e-3 // of the search's costs, in seconds
-	best, _, err := p.findChain(ctx, func(m *delta.Manifest) ([]v1.Descriptor, int64) {
-		payloads, download := p.price(m)
-		return payloads, int64(p.total(RouteDelta, download, p.deltaWork(m)) / unit)
-	}, int64(limit/unit))
+	s, _ := p.search(ctx)
+	cost := p.fastest(&s, limit)
+	best, err := p.memory.cheapest(ctx, s, p.img.Digest(), cost)
 	if err != nil && ctx.Err() == nil {
 		progress.Warnf(ctx, "look for faster deltas: %v", err)
 	}
 	return p.byHops(best), best != nil
 }
 
-// findChain returns the cheapest chain that fits in memory, or nil, and how many
-// deltas it saw.
-func (p *planner) findChain(ctx context.Context, price func(*delta.Manifest) ([]v1.Descriptor, int64), limit int64) (hops []hop, seen int, err error) {
-	s := search{
+// search looks for the fewest bytes. seen counts the deltas that it has met.
+func (p *planner) search(ctx context.Context) (s search, seen *int) {
+	seen = new(int)
+	return search{
 		deltasTo: func(target digest.Digest) ([]*delta.Manifest, error) {
 			deltas, err := publishedDeltas(ctx, p.remote, p.img.Digest(), target)
-			seen += len(deltas)
+			*seen += len(deltas)
 			return slices.DeleteFunc(deltas, func(m *delta.Manifest) bool { return p.badDeltas[m.Descriptor.Digest] }), err
 		},
 		holds: func(id digest.Digest) bool { return p.heldAs(id) >= 0 },
-		price: price,
-	}
-	hops, err = p.memory.cheapest(ctx, s, p.img.Digest(), limit)
-	return hops, seen, err
+		price: p.price,
+	}, seen
 }
 
 // byHops is the route through a chain.
 func (p *planner) byHops(hops []hop) route {
-	r := route{Plan: Plan{Route: RouteDelta}, take: func(ctx context.Context) error {
+	r := route{Plan: Plan{Route: RouteDelta}, work: p.restoring(), take: func(ctx context.Context) error {
 		blamed, err := p.applyChain(ctx, hops)
 		if err != nil {
 			p.badDeltas[blamed.Descriptor.Digest] = true

@@ -41,6 +41,7 @@ func clientOf(uid int) *http.Client {
 }
 
 func TestAnotherUserGetsOnlyWhatIsPublic(t *testing.T) {
+	t.Parallel()
 	tk.NeedRoot(t)
 	s := newSite(t, "", release(1).Plain())
 	public := tk.Image{Layers: [][]byte{tk.Tar(tk.File("a", "b"))}}.Build()
@@ -93,6 +94,7 @@ func selfSigned(t *testing.T) (path string, pair tls.Certificate) {
 }
 
 func TestOverTLSAClientLogsInOrShowsACertificate(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, "", release(1).Plain())
 	own, ownPair := selfSigned(t)
 	fleet, member := selfSigned(t)
@@ -123,6 +125,7 @@ func TestOverTLSAClientLogsInOrShowsACertificate(t *testing.T) {
 }
 
 func TestSystemdPassesTheSocketAndAnIdleMirrorExits(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, "", release(1).Plain())
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	tk.Check(t, err)

@@ -25,6 +25,7 @@ import (
 )
 
 func TestSkopeoUpdatesThroughAGatewayWithItsSignatureChecked(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 3)
 	gateway := s.sheaf()
 	m := s.serve(gateway)
@@ -82,6 +83,7 @@ func inDockerFormat(img tk.Built) tk.Built {
 }
 
 func TestAnImitationOfBootcUpdatesFromItsOwnRepository(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		format string
 		build  func(bootctest.Image) tk.Built
@@ -91,6 +93,7 @@ func TestAnImitationOfBootcUpdatesFromItsOwnRepository(t *testing.T) {
 		"docker":    {"dense", func(img bootctest.Image) tk.Built { return inDockerFormat(img.Chunked()) }},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			s := newSite(t, c.format, c.build(release(1)), c.build(release(2)), c.build(release(3)))
 			host, work := s.bootcHost(), t.TempDir()
 			unused := s.sheaf()
@@ -136,6 +139,7 @@ func TestPodmanUpdatesFromItsOwnStorage(t *testing.T) {
 }
 
 func TestContainerdUpdatesThroughAGatewayWithSeveralUpstreams(t *testing.T) {
+	t.Parallel()
 	tk.NeedRoot(t)
 	tk.Need(t, "containerd", "ctr")
 	s := newSite(t, "dense", release(1).Plain(), release(2).Plain())
@@ -172,6 +176,7 @@ func TestContainerdUpdatesThroughAGatewayWithSeveralUpstreams(t *testing.T) {
 }
 
 func TestFiftyClientsCauseOneDownload(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	m := s.serve(s.sheaf())
 	for n := 1; n <= 2; n++ {
@@ -195,6 +200,7 @@ func TestFiftyClientsCauseOneDownload(t *testing.T) {
 }
 
 func TestAGatewayWithoutALinkServesWhatAStickBrought(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	cosign := rt.NewSigner(t)
 	second := s.releases[2].Descriptor
@@ -227,6 +233,7 @@ func TestAGatewayWithoutALinkServesWhatAStickBrought(t *testing.T) {
 }
 
 func TestAGatewayKeepsEachPlatformOfAnIndex(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, "")
 	blobs, index := tk.Blobs{}, v1.Index{Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: v1.MediaTypeImageIndex}
 	for i, arch := range []string{"amd64", "arm64"} {

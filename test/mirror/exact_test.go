@@ -39,6 +39,7 @@ func fails(t *testing.T, cmd *exec.Cmd, parts ...string) {
 }
 
 func TestACompactedImageLeavesTheStoreByteForByte(t *testing.T) {
+	t.Parallel()
 	zstd, plain := release(2), release(3)
 	zstd.Compress, zstd.LayerType = tk.Zstd, v1.MediaTypeImageLayerZstd
 	plain.Compress, plain.LayerType = slices.Clone[[]byte], v1.MediaTypeImageLayer
@@ -66,6 +67,7 @@ func TestACompactedImageLeavesTheStoreByteForByte(t *testing.T) {
 }
 
 func TestADamagedParseIsFoundAndMadeAgain(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	sheaf := s.sheaf()
 	sheaf.Run("init")
@@ -79,6 +81,7 @@ func TestADamagedParseIsFoundAndMadeAgain(t *testing.T) {
 }
 
 func TestCompactKeepsABlobThatThePoolCannotReplay(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	sheaf := s.sheaf()
 	sheaf.Run("pull", s.name(2))
@@ -90,6 +93,7 @@ func TestCompactKeepsABlobThatThePoolCannotReplay(t *testing.T) {
 }
 
 func TestOnlyAnExactPullFetchesParses(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 3)
 	tk.WantError(t, errors.New(s.sheaf().Run("delta", "publish", s.name(3), "--from", s.name(2))), ", 0 made now")
 	parse := s.attached(2, "parse")
@@ -118,6 +122,7 @@ func TestOnlyAnExactPullFetchesParses(t *testing.T) {
 }
 
 func TestAnExactDeltaGivesTheOriginalBlobs(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	for _, format := range []string{"--dense", "--dense=false"} {
 		sheaf, dir := s.sheaf(), t.TempDir()

@@ -30,6 +30,7 @@ func spoil(t *testing.T, dir string) {
 }
 
 func TestDamageCostsBytesButNotTheUpdate(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	for _, damage := range []string{"dense", "parse", "old file"} {
 		for _, onHost := range []bool{false, true} {
@@ -60,6 +61,7 @@ func TestDamageCostsBytesButNotTheUpdate(t *testing.T) {
 }
 
 func TestAWrongBlobIsNeverCompleted(t *testing.T) {
+	t.Parallel()
 	s := newSite(t, "", release(1).Plain(), release(2).Plain())
 	layer := s.changedLayer(2)
 	path, right := "/v2/os/blobs/"+string(layer.Digest), s.releases[2].Blobs[layer.Digest]
@@ -93,6 +95,7 @@ func TestAWrongBlobIsNeverCompleted(t *testing.T) {
 }
 
 func TestAKilledMirrorServesTheNextTry(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	gateway := s.sheaf()
 	gateway.Run("pull", s.name(1))
@@ -112,6 +115,7 @@ func TestAKilledMirrorServesTheNextTry(t *testing.T) {
 }
 
 func TestAFullDiskLeavesTheUpstreamsBlobs(t *testing.T) {
+	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	small := tk.LoopFS(t, "ext4", 64<<20)
 	gateway, host := s.sheaf(), s.bootcHost()
@@ -137,6 +141,7 @@ func TestAFullDiskLeavesTheUpstreamsBlobs(t *testing.T) {
 }
 
 func TestAWrongSetupIsRefusedAtTheStart(t *testing.T) {
+	t.Parallel()
 	s, empty := newSite(t, ""), t.TempDir()
 	for _, flag := range []string{"--ostree-repo", "--container-storage", "--authfile", "--verify-key", "--signature-policy", "--cert-dir"} {
 		fails(t, s.sheaf().Command("serve", "--listen", ":0", "--exit-when-idle", "1s", "--upstream", s.upstream.Host, "--cache-dir", empty, flag, empty+"/wrong"), "wrong")

@@ -23,31 +23,31 @@ import (
 
 	tk "github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/bootctest"
+	"github.com/sheaf/sheaf/internal/testkit/example"
 	rt "github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
 
-var programs struct {
-	sync.Once
-	dir string
-}
+// scratch has the programs, and the files of a machine for those that no site starts.
+var (
+	scratch string
+	built   sync.Once
+)
 
 func TestMain(m *testing.M) {
-	code := m.Run()
-	if programs.dir != "" {
-		_ = os.RemoveAll(programs.dir)
+	scratch = example.Must(os.MkdirTemp("", "sheaf-mirror-"))
+	for _, variable := range example.Must(rt.NewMachine(scratch)).Env() {
+		name, value, _ := strings.Cut(variable, "=")
+		example.Check(os.Setenv(name, value))
 	}
+	code := m.Run()
+	_ = os.RemoveAll(scratch)
 	os.Exit(code)
 }
 
 // program builds sheaf once for all tests.
 func program(t *testing.T) string {
-	programs.Do(func() {
-		dir, err := os.MkdirTemp("", "sheaf-programs-")
-		tk.Check(t, err)
-		programs.dir = dir
-		tk.Check(t, os.Rename(tk.BuildPrograms(t), dir+"/bin"))
-	})
-	return programs.dir + "/bin"
+	built.Do(func() { tk.Check(t, os.Rename(tk.BuildPrograms(t), scratch+"/bin")) })
+	return scratch + "/bin"
 }
 
 // changedSize is that of the file that differs a little between releases.
@@ -78,7 +78,9 @@ type site struct {
 
 // newSite publishes a delta to each release from the one before.
 func newSite(t *testing.T, format string, images ...tk.Built) *site {
-	s := &site{T: t, upstream: rt.Serve(t, rt.InMemory()), machine: rt.Isolate(t), releases: map[int]tk.Built{}, root: t.TempDir(), signer: rt.NewGPG(t, 0)}
+	machine, err := rt.NewMachine(t.TempDir())
+	tk.Check(t, err)
+	s := &site{T: t, upstream: rt.Serve(t, rt.InMemory()), machine: machine, releases: map[int]tk.Built{}, root: t.TempDir(), signer: rt.NewGPG(t, 0)}
 	lookaside := t.TempDir()
 	s.machine.Write(t, rt.Conf, fmt.Sprintf("[[registry]]\nlocation = %q\ninsecure = true\n", s.upstream.Host))
 	s.machine.Write(t, rt.RegistriesD+"/os.yaml", fmt.Sprintf("docker:\n  %q:\n    lookaside: file://%s\n", s.upstream.Host, lookaside))
@@ -106,7 +108,11 @@ func newBootcSite(t *testing.T, format string, releases byte) *site {
 func (s *site) name(n int) string { return fmt.Sprintf("%s/os:%d", s.upstream.Host, n) }
 
 // sheaf returns the program with a new store.
-func (s *site) sheaf() *tk.Sheaf { return tk.NewSheaf(s.T, program(s.T)) }
+func (s *site) sheaf() *tk.Sheaf {
+	sheaf := tk.NewSheaf(s.T, program(s.T))
+	sheaf.Env = s.machine.Env()
+	return sheaf
+}
 
 // wantSmall checks that since the counters were reset, far less than a changed
 // layer has left the registry.
@@ -193,7 +199,7 @@ func (s *site) copy(n int) error {
 	dir := s.TempDir()
 	cmd := exec.Command(skopeo(), "--policy", s.policy, "--registries.d", s.registriesDir(), "--registries-conf", s.registriesConf(),
 		"copy", "--quiet", "--preserve-digests", "docker://"+s.name(n), "dir:"+dir+"/copy")
-	cmd.Env = append(os.Environ(), "HOME="+dir, "XDG_DATA_HOME="+dir, "_CONTAINERS_ROOTLESS_UID=1")
+	cmd.Env = slices.Concat(os.Environ(), s.machine.Env(), []string{"HOME=" + dir, "XDG_DATA_HOME=" + dir, "_CONTAINERS_ROOTLESS_UID=1"})
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("skopeo: %w: %s", err, out)
 	}

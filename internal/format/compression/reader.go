@@ -118,16 +118,22 @@ func (d *decoder) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// What can be wrong with compressed data.
+var (
+	ErrTruncated = errors.New("is truncated")
+	ErrDamaged   = errors.New("is damaged")
+)
+
 func (d *decoder) explain(err error) error {
 	switch {
 	case d.source.err != nil:
 		return d.source.err
 	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.EOF), errors.Is(err, xz.ErrTruncated):
-		return fmt.Errorf("the %s data is truncated", d.kind)
+		return fmt.Errorf("the %s data %w", d.kind, ErrTruncated)
 	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded), errors.Is(err, xz.ErrDictionary):
 		return fmt.Errorf("read %s data: %w", d.kind, errWindow)
 	}
-	return fmt.Errorf("the %s data is damaged: %w", d.kind, err)
+	return fmt.Errorf("the %s data %w: %w", d.kind, ErrDamaged, err)
 }
 
 func (d *decoder) Close() error {

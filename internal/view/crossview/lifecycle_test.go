@@ -12,6 +12,7 @@ import (
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/image"
+	"github.com/sheaf/sheaf/internal/storepath"
 	"github.com/sheaf/sheaf/internal/testkit"
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
 	"github.com/sheaf/sheaf/internal/view"
@@ -56,6 +57,31 @@ func TestViewsFollowEveryChange(t *testing.T) {
 	}
 	m.ok(os.Remove(m.fs.Dir + "/filler"))
 	m.wantSound(0)
+}
+
+func TestTurningOffEmptiesPodmansViewAndLeavesItsOwnImages(t *testing.T) {
+	m := newMachine(t, "xfs")
+	m.unify()
+	m.load("a", testkit.Tar(testkit.Busybox(t)...), data(1, 9000))
+	m.podman.Run("load", "-i", testkit.Image{Name: "localhost/own:1", Layers: [][]byte{data(2, 9000)}}.Build().WriteArchive(t, t.TempDir()+"/own.tar"))
+	m.wantPodmanNames("localhost/a:latest", "localhost/own:1")
+
+	off, err := m.UnifyOff(m.ctx)
+	if m.ok(err); !slices.ContainsFunc(off.Views, func(c view.Change) bool { return c.Name == view.Podman && c.Removed == 1 }) {
+		t.Errorf("turning off gives %+v", off)
+	}
+	// podman's storage.conf still names the view, which is empty and stays so.
+	m.load("b", data(3, 9000))
+	m.wantPodmanNames("localhost/own:1")
+	if left := testkit.Run(t, "find", m.path(storepath.Podman), "-path", "*/diff/*"); left != "" {
+		t.Errorf("the view keeps %s", left)
+	}
+
+	m.unify()
+	m.wantSound(2)
+	if said := m.podman.Exec("localhost/a", "/bin/sh", "-c", "echo back"); said != "back" {
+		t.Errorf("a container of the image says %q", said)
+	}
 }
 
 func (m *machine) fill() {
