@@ -57,7 +57,7 @@ func ownStorage(t *testing.T, dir string) {
 	t.Setenv("CONTAINERS_CONF", dir+"/containers.conf")
 }
 
-func TestRealBuildersAreImportedByReflink(t *testing.T) {
+func TestLongRealBuildersAreImportedByReflink(t *testing.T) {
 	if !podman.Built {
 		t.Skip("this build cannot read containers-storage")
 	}

@@ -27,9 +27,14 @@ var scriptCommands = map[string]func(ts *testscript.TestScript, neg bool, args [
 // TestScripts runs testdata/script. Each script has its own store at
 // $WORK/store, and settings in $WORK/etc. Conditions: [root], and
 // [need:PROGRAM] for a Debian peer. SHEAF_TEST_UPDATE=1 rewrites golden files.
-func TestScripts(t *testing.T) {
+func TestScripts(t *testing.T) { runScripts(t, "testdata/script") }
+
+// TestLongScripts runs those that spend most of their time in other programs.
+func TestLongScripts(t *testing.T) { runScripts(t, "testdata/script/long") }
+
+func runScripts(t *testing.T, dir string) {
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata/script", Cmds: maps.Clone(scriptCommands), UpdateScripts: os.Getenv("SHEAF_TEST_UPDATE") != "",
+		Dir: dir, Cmds: maps.Clone(scriptCommands), UpdateScripts: os.Getenv("SHEAF_TEST_UPDATE") != "",
 		Setup: func(env *testscript.Env) error {
 			machine, err := registrytest.NewMachine(t.TempDir())
 			if err != nil {

@@ -50,7 +50,7 @@ func TestOstreeAppliesOurDeltas(t *testing.T) {
 	})
 }
 
-func TestWeApplyOstreesDeltas(t *testing.T) {
+func TestLongWeApplyOstreesDeltas(t *testing.T) {
 	t.Parallel()
 	eachMode(t, func(w *world, mode repo.Mode) {
 		source := w.theirRepo(repo.Archive)

@@ -147,7 +147,7 @@ func TestMergedTrees(t *testing.T) {
 	}
 }
 
-func TestEveryFormatOfGNUTarGivesTheSameTree(t *testing.T) {
+func TestLongEveryFormatOfGNUTarGivesTheSameTree(t *testing.T) {
 	skipIfShort(t)
 	tk.Need(t, "tar")
 	dir := t.TempDir()
@@ -200,7 +200,7 @@ func TestManyLayersAreFetchedOnceEach(t *testing.T) {
 	}
 }
 
-func TestIdenticalFilesBeyondTheLinkLimit(t *testing.T) {
+func TestLongIdenticalFilesBeyondTheLinkLimit(t *testing.T) {
 	skipIfShort(t)
 	entries := make([]tk.Entry, 66_000) // ext4 allows 65,000 links
 	for i := range entries {

@@ -45,7 +45,7 @@ func remove(t *testing.T, name string, which Removal) error {
 	return err
 }
 
-func TestDeltasArePublishedFoundAndRemovedAtEveryRegistry(t *testing.T) {
+func TestLongDeltasArePublishedFoundAndRemovedAtEveryRegistry(t *testing.T) {
 	rt.Isolate(t)
 	rt.EachHosted(t, func(t *testing.T, s *rt.Server) {
 		names, built := releases(t, s, 4)

@@ -14,7 +14,7 @@ import (
 )
 
 // The tutorial has fixed ports, so it runs in a network of its own.
-func TestTheTutorialWorksAsPrinted(t *testing.T) {
+func TestLongTheTutorialWorksAsPrinted(t *testing.T) {
 	testkit.NeedRoot(t)
 	testkit.Need(t, "skopeo", "docker-registry", "unshare", "timeout", "bash", "qemu-system-x86_64")
 	page, err := os.ReadFile("../../docs/tutorial.md")

@@ -27,7 +27,7 @@ func withoutEnd(entries ...tk.Entry) []byte {
 	return data[:len(data)-1024]
 }
 
-func TestLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
+func TestLongLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
 	heavy := tk.File("heavy", "")
@@ -81,7 +81,7 @@ func TestLimitsRefuseWithinCapsOnMemoryAndTime(t *testing.T) {
 	}
 }
 
-func TestBombsStopAtTheReserve(t *testing.T) {
+func TestLongBombsStopAtTheReserve(t *testing.T) {
 	t.Parallel()
 	base := newWorld(t)
 	dir := tk.LoopFS(t, "ext4", 160<<20, "-b", "4096", "-m", "0", "-N", "100000").Dir

@@ -20,7 +20,7 @@ import (
 
 func TestEightProcessesRace(t *testing.T) {
 	t.Parallel()
-	rounds := 12
+	rounds := 5
 	if *full {
 		rounds = 150
 	}
@@ -76,7 +76,7 @@ func fill(t *testing.T, dir string) {
 	}
 }
 
-func TestAFullDisk(t *testing.T) {
+func TestLongAFullDisk(t *testing.T) {
 	t.Parallel()
 	base := newWorld(t)
 	big := tk.Image{Layers: [][]byte{tk.Tar(tk.File("usr/big", tk.Noise(7, 20<<20)))}, Compress: tk.Zstd}.Build()

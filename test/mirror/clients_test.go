@@ -199,7 +199,7 @@ func TestFiftyClientsCauseOneDownload(t *testing.T) {
 	}
 }
 
-func TestAGatewayWithoutALinkServesWhatAStickBrought(t *testing.T) {
+func TestLongAGatewayWithoutALinkServesWhatAStickBrought(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	cosign := rt.NewSigner(t)

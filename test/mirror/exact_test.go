@@ -38,7 +38,7 @@ func fails(t *testing.T, cmd *exec.Cmd, parts ...string) {
 	tk.WantError(t, errors.New(string(out)), parts...)
 }
 
-func TestACompactedImageLeavesTheStoreByteForByte(t *testing.T) {
+func TestLongACompactedImageLeavesTheStoreByteForByte(t *testing.T) {
 	t.Parallel()
 	zstd, plain := release(2), release(3)
 	zstd.Compress, zstd.LayerType = tk.Zstd, v1.MediaTypeImageLayerZstd
@@ -66,7 +66,7 @@ func TestACompactedImageLeavesTheStoreByteForByte(t *testing.T) {
 	}
 }
 
-func TestADamagedParseIsFoundAndMadeAgain(t *testing.T) {
+func TestLongADamagedParseIsFoundAndMadeAgain(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	sheaf := s.sheaf()
@@ -80,7 +80,7 @@ func TestADamagedParseIsFoundAndMadeAgain(t *testing.T) {
 	s.wantExact(sheaf, s.name(2), 2)
 }
 
-func TestCompactKeepsABlobThatThePoolCannotReplay(t *testing.T) {
+func TestLongCompactKeepsABlobThatThePoolCannotReplay(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	sheaf := s.sheaf()
@@ -92,7 +92,7 @@ func TestCompactKeepsABlobThatThePoolCannotReplay(t *testing.T) {
 	s.wantExact(sheaf, s.name(2), 2)
 }
 
-func TestOnlyAnExactPullFetchesParses(t *testing.T) {
+func TestLongOnlyAnExactPullFetchesParses(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "dense", 3)
 	tk.WantError(t, errors.New(s.sheaf().Run("delta", "publish", s.name(3), "--from", s.name(2))), ", 0 made now")

@@ -31,7 +31,7 @@ func (s *site) withTheFirstRelease(onHost bool, settings string, flags ...string
 	return m, func() { s.upgrade(host, 2) }
 }
 
-func TestTheMirrorKeepsToItsMemory(t *testing.T) {
+func TestLongTheMirrorKeepsToItsMemory(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	for _, onHost := range []bool{false, true} {
@@ -53,7 +53,7 @@ func TestTheMirrorKeepsToItsMemory(t *testing.T) {
 
 // Which route is the faster on a fast link depends on the machine, and the tests of
 // package transfer cover that choice.
-func TestAMirrorThatPrefersTimeTriesTheLink(t *testing.T) {
+func TestLongAMirrorThatPrefersTimeTriesTheLink(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	layer := string(s.changedLayer(2).Digest)

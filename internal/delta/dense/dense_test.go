@@ -97,7 +97,7 @@ func large(t *testing.T) (old files, layer []byte) {
 	return old, files{"bin/app": slices.Concat(program[6<<20:], edited(program[:6<<20])), "boot/initrd": archive(edited(module))}.tar()
 }
 
-func TestSmallMemorySplitsFilesWhateverTheJobs(t *testing.T) {
+func TestLongSmallMemorySplitsFilesWhateverTheJobs(t *testing.T) {
 	old, layer := large(t)
 	job := codec.EncodeJob{MaxApplyMemory: MinApplyMemory, TempDir: t.TempDir()}
 	m := encode(t, job, old, layer)

@@ -24,7 +24,7 @@ func (c *counted) ReadAt(p []byte, offset int64) (int, error) {
 	return section(c.data).ReadAt(p, offset)
 }
 
-func TestAHugeOldFileIsNotReadAgainForEachFrame(t *testing.T) {
+func TestLongAHugeOldFileIsNotReadAgainForEachFrame(t *testing.T) {
 	file := &counted{data: testkit.Noise(1, 66<<20)}
 	old := files{"disk.img": file.data}
 	// Little memory makes many frames of the new version.

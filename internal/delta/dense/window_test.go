@@ -14,7 +14,7 @@ func largeProgram(machine elf.Machine, functions int, patched bool) []byte {
 	return append(testkit.Program{Machine: machine, Functions: functions, Patched: patched}.Build(), make([]byte, 6<<20)...)
 }
 
-func TestWindowsPredictReferences(t *testing.T) {
+func TestLongWindowsPredictReferences(t *testing.T) {
 	for _, machine := range []elf.Machine{elf.EM_X86_64, elf.EM_AARCH64} {
 		const functions = 12_000 // which fill more than one window
 		old, layer := files{"app": largeProgram(machine, functions, false)}, files{"app": largeProgram(machine, functions, true)}.tar()

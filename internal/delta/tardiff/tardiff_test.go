@@ -147,7 +147,7 @@ func large() (old files, tar []byte) {
 	return files{"disk": disk}, files{"a": disk[:99], "disk": slices.Concat(disk[windowLen:], []byte("moved"), disk[:windowLen])}.tar()
 }
 
-func TestLargeFileIsTheSameForAnyJobs(t *testing.T) {
+func TestLongLargeFileIsTheSameForAnyJobs(t *testing.T) {
 	old, tar := large()
 	one, _ := encode(t, t.TempDir(), old, tar, 1)
 	many, _ := encode(t, t.TempDir(), old, tar, 3)

@@ -101,7 +101,7 @@ func TestGzipDoesNotDependOnJobs(t *testing.T) {
 	}
 }
 
-func TestXZAsItsEncodersWriteIt(t *testing.T) {
+func TestLongXZAsItsEncodersWriteIt(t *testing.T) {
 	data := slices.Concat(testkit.Prose(1, 300_000), testkit.Noise(1, 200_000), make([]byte, 3<<20))
 	var byLibrary bytes.Buffer
 	w, err := xz.WriterConfig{BlockSize: 250_000}.NewWriter(&byLibrary)

@@ -45,7 +45,7 @@ func unifyUntilPowerCut(storeDir, n string) bool {
 	return err == nil && cut() == nil
 }
 
-func TestAPowerCutLeavesTheStoreUnmarkedOrWhole(t *testing.T) {
+func TestLongAPowerCutLeavesTheStoreUnmarkedOrWhole(t *testing.T) {
 	testkit.Need(t, "xfs_io")
 	m := newMachine(t, "xfs")
 	self, err := os.Executable()

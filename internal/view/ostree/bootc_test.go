@@ -72,7 +72,7 @@ func TestCommitsAreThoseOfBootcsImitation(t *testing.T) {
 	}
 }
 
-func TestBootcsImitationUpgradesBesideTheView(t *testing.T) {
+func TestLongBootcsImitationUpgradesBesideTheView(t *testing.T) {
 	t.Parallel()
 	for name, build := range map[string]func(bootctest.Image) testkit.Built{"chunked": bootctest.Image.Chunked, "plain": bootctest.Image.Plain} {
 		t.Run(name, func(t *testing.T) {

@@ -51,7 +51,7 @@ func roundTrip(t testkit.Fataler, f lz.Family, packed, plain []byte) *lz.Stream 
 	return s
 }
 
-func TestRealPrograms(t *testing.T) {
+func TestLongRealPrograms(t *testing.T) {
 	samples := [][]byte{{}, {'x'}, lztest.Sample(1, 300), lztest.Sample(2, 9000), lztest.Sample(3, 400_000), make([]byte, 300_000)}
 	for _, command := range []string{
 		"gzip -1", "gzip -6", "gzip -9n", "gzip --rsyncable",
