@@ -66,8 +66,16 @@ func mountDeployment(roots []bls.Root) error {
 
 // mountRoot mounts the first of roots that the pool has.
 func mountRoot(roots []bls.Root) (bls.Root, error) {
-	const pool = Sysroot + "/" + storepath.Pool
-	path := func(r bls.Root) string { return pool + "/images/" + r.Composefs.String() }
+	// The image stays open for as long as the machine runs. Opened through Sysroot, it
+	// would keep that mount busy at shutdown, so it is opened through a copy of the mount.
+	store, err := unix.OpenTree(unix.AT_FDCWD, Sysroot, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	if err != nil {
+		return bls.Root{}, ImageMountFailed.wrap(fmt.Errorf("copy the mount of %s: %w", Sysroot, err))
+	}
+	defer func() { _ = unix.Close(store) }()
+	path := func(r bls.Root) string {
+		return fmt.Sprintf("/proc/self/fd/%d/%s/images/%s", store, storepath.Pool, r.Composefs)
+	}
 	first := slices.IndexFunc(roots, func(r bls.Root) bool {
 		_, err := os.Stat(path(r))
 		return err == nil && !r.Composefs.IsZero()
@@ -76,8 +84,8 @@ func mountRoot(roots []bls.Root) (bls.Root, error) {
 		return bls.Root{}, ImageMountFailed.wrap(errors.New("the store has no image that the kernel command line names"))
 	}
 	root := roots[first]
-	err := cfsmount.Image{
-		Path: path(root), Digest: root.Composefs, Objects: pool + "/objects",
+	err = cfsmount.Image{
+		Path: path(root), Digest: root.Composefs, Objects: filepath.Join(Sysroot, storepath.Pool, "objects"),
 		Verity: !root.VerityOptional, Trusted: true,
 	}.Mount(newRoot)
 	if errors.Is(err, disk.ErrNoVerity) || errors.Is(err, cfsmount.ErrWrongImage) || errors.Is(err, cfsmount.ErrOldKernel) {
@@ -104,5 +112,20 @@ func mountState(deployment string) error {
 	if err := mount(Sysroot, newRoot+Sysroot, "", unix.MS_MOVE, ""); err != nil {
 		return fmt.Errorf("move the store into the root: %w", err)
 	}
+	if err := keepVarMounted(); err != nil {
+		say("%v", err) // which is no reason not to boot
+	}
 	return nil
+}
+
+// keepVarMounted has systemd leave /var, like /etc, to the very end of a shutdown.
+// Before that the journal is open there, and journald lets go only of a /var that
+// systemd has mounted itself.
+func keepVarMounted() error {
+	// Not in /run/systemd/system, from which programs conclude that systemd is running.
+	const dir = "/run/systemd/system.control/var.mount.d"
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	return os.WriteFile(dir+"/10-sheaf.conf", []byte("[Unit]\nDefaultDependencies=no\n"), 0o644)
 }
