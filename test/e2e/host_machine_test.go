@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -22,6 +23,7 @@ type testHost struct {
 	*testkit.Sheaf
 	t    *testing.T
 	disk string
+	esp  string // the file of its boot partition, after makeESP
 }
 
 func newHost(t *testing.T, kind string, mkfsArgs ...string) *testHost {
@@ -40,7 +42,7 @@ func (h *testHost) mount()   { testkit.Run(h.t, "mount", "-o", "loop", h.disk, h
 func (h *testHost) unmount() { testkit.Run(h.t, "umount", "--recursive", h.Store) }
 
 func (h *testHost) install(image string, flags ...string) {
-	h.Run(append([]string{"host", "install", image, "--keep-blobs=false", "--karg=console=ttyS0", "--karg=quiet", "--karg=panic=-1",
+	h.Run(append([]string{"host", "install", image, "--keep-blobs=false", "--karg=console=ttyS0", "--karg=quiet", "--karg=panic=-1", "--karg=mitigations=off",
 		// Without host keys sshd would restart for ever, and so would a getty without login.
 		"--karg=systemd.mask=ssh.service", "--karg=systemd.mask=getty@tty1.service",
 		// An emulator on a busy machine finds its disks late.
@@ -91,6 +93,22 @@ func (h *testHost) bootLoader() (qemuArgs []string, options string) {
 	_, files, _ := strings.Cut(filepath.Dir(entry.Linux), "/boot/") // a subvolume's name may come first
 	testkit.Run(h.t, "cp", "-rT", filepath.Join(h.Store, "boot", files), dir)
 	return []string{"-kernel", dir + "/vmlinuz", "-initrd", dir + "/initrd", "-append"}, string(entry.Options)
+}
+
+// awaitShutdown waits until the guest has stopped, which must have unmounted its disks.
+func awaitShutdown(t *testing.T, console *testkit.Console) {
+	t.Helper()
+	if output := lastWords(console); !strings.Contains(output, "reboot: Restarting") || failedUnmount.MatchString(output) {
+		t.Errorf("the shutdown went wrong:\n%s", output)
+	}
+}
+
+var failedUnmount = regexp.MustCompile(`Failed (unmounting|to unmount)`)
+
+// lastWords waits until QEMU has ended, and returns the output that nothing has read.
+func lastWords(console *testkit.Console) string {
+	console.Wait()
+	return console.Expect(`(?s).*`)[0]
 }
 
 func wantOutput(t *testing.T, console *testkit.Console, command, want string) {

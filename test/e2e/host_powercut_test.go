@@ -7,21 +7,28 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/sheaf/sheaf/internal/testkit"
 )
 
 var (
-	cuts    = flag.Int("cuts", 20, "how often to cut a host's power")
+	cuts    = flag.Int("cuts", 21, "how often to cut a host's power")
 	cutSeed = flag.Uint64("cut-seed", 1, "the seed that chooses the moments")
 )
 
 // Killing QEMU loses all that the guest has not sent to its disks. Each release has
 // a kernel of its own, so that the boot partition is written too, and there are more
 // of them than a host keeps, so that each is pulled again.
+//
+// A third of the cuts come at a random time of switch, and a third at one of finalize.
+// The rest close in on the write to the boot partition that changes the menu.
 func TestHostSurvivesPowerCuts(t *testing.T) {
 	const releases = 4
 	h := newHost(t, "ext4")
@@ -42,59 +49,141 @@ func TestHostSurvivesPowerCuts(t *testing.T) {
 		release(h.inVar("/var/opt/"+strconv.Itoa(n)), n)
 	}
 	testkit.Check(t, os.WriteFile(h.only("state/deploy/*/etc")+"/local", []byte("kept"), 0o644))
-	uefi := append(flash(t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI")...)
+	// Its writes are slowed, so that a cut can fall between any two of them.
+	uefi := slices.Concat(flash(t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI"), []string{"-set", "drive.esp.throttling.iops-write=15"})
 	h.unmount()
 
-	start := func() (*testkit.Console, *os.Process, int) {
+	var (
+		console       *testkit.Console
+		machine       *os.Process
+		running, next int
+	)
+	start := func() {
 		cmd := h.qemu(uefi...)
-		console := testkit.StartConsole(t, cmd)
+		console = testkit.StartConsole(t, cmd)
+		machine = cmd.Process
 		console.Expect(busyboxReady)
-		console.Run(`! cat /var/failed 2>/dev/null && cmp /etc/release /usr/release && [ "$(cat /etc/local; ls /etc/many | wc -l)" = kept100 ]`)
-		running, err := strconv.Atoi(console.Run("cat /usr/release"))
+		console.Run(`cmp /etc/release /usr/release && [ "$(cat /etc/local; ls /etc/many | wc -l)" = kept100 ]`)
+		running, err = strconv.Atoi(console.Run("cat /usr/release"))
 		testkit.Check(t, err)
-		return console, cmd.Process, running
 	}
-	// The guest updates for ever, so that no cut comes too late.
-	steps := []string{"switching", "finalizing"}
-	update := func(console *testkit.Console, running int) {
-		console.Send(fmt.Sprintf(`n=%d; while n=$(((n+1)%%%d)); echo switch''ing; sheaf -q host switch --keep-blobs=false oci:/var/opt/$n >/dev/null 2>/tmp/log &&`+
-			` echo finaliz''ing && sheaf -q host finalize >/dev/null 2>/tmp/log; do :; done; cp /tmp/log /var/failed; sync; cat /tmp/log; poweroff -f`, running, releases))
-		console.Expect(steps[0])
+	switchToNext := func() string {
+		if next = (next + 1) % releases; next == running {
+			next = (next + 1) % releases
+		}
+		return fmt.Sprintf("sheaf -q host switch --keep-blobs=false oci:/var/opt/%d", next)
 	}
-	console, machine, running := start()
-	update(console, running)
-	var takes [2]time.Duration
-	for step := range takes {
-		began := time.Now()
-		console.Expect(steps[1-step])
-		takes[step] = time.Since(began)
+	const finalize = "sheaf -q host finalize"
+	// interrupt runs a command in which the power is to be cut, and boots again. It
+	// reports whether the cut came in time. If not, the guest cuts the power itself.
+	interrupt := func(command string, arm func(cut func()) (disarm func())) (inTime bool, took time.Duration) {
+		before, began, doomed := running, time.Now(), machine
+		disarm := arm(func() { _ = doomed.Kill() })
+		console.Send(command + "; echo sta''tus=$?.; poweroff -nf")
+		output := lastWords(console)
+		disarm()
+		took = time.Since(began)
+		_, status, ended := strings.Cut(output, "status=")
+		if status != "" && status[0] != '0' {
+			t.Fatalf("%s failed: %s", command, output)
+		}
+		start()
+		mayBeOld, mayBeNew := command != finalize || !ended, command == finalize
+		if (running != before || !mayBeOld) && (running != next || !mayBeNew) {
+			t.Fatalf("release %d runs after a cut on the way from %d to %d, in %s:\n%s", running, before, next, command, output)
+		}
+		return !ended, took
 	}
+	atTime := func(moment time.Duration) func(func()) func() {
+		return func(cut func()) func() {
+			timer := time.AfterFunc(moment, cut)
+			return func() { timer.Stop() }
+		}
+	}
+	writes := 0
+	atWrite := func(n int) func(func()) func() {
+		return func(cut func()) func() {
+			stop := countWrites(t, h.esp, n, cut)
+			return func() { writes = stop() }
+		}
+	}
+
+	// One update without a cut shows how long the steps take, and how much finalize writes.
+	start()
+	began := time.Now()
+	console.Run(switchToNext())
+	takes := [2]time.Duration{time.Since(began)}
+	_, takes[1] = interrupt(finalize, atWrite(-1))
+	// The old system boots after the first of these writes, and the new one after the second.
+	lastOld, firstNew := 0, writes
+	t.Logf("switch takes %v, and finalize %v, with %d writes to the boot partition", takes[0], takes[1], writes)
+
 	random := rand.New(rand.NewPCG(*cutSeed, 0))
-	for cut := range *cuts {
-		step := cut % 2
-		if step == 1 {
-			began := time.Now()
-			console.Expect(steps[1])
-			takes[1] = time.Duration(float64(takes[1]) * float64(time.Since(began)) / float64(takes[0])) // the load on this machine changes
-			takes[0] = time.Since(began)
+	sides := map[bool]int{} // of the cuts among those writes, by whether the menu had changed
+	for cut := 0; cut < *cuts; {
+		kind, command, before := cut%3, switchToNext(), running
+		if kind > 0 {
+			console.Run(command)
+			command = finalize
 		}
-		moment := time.Duration(random.Int64N(int64(takes[step])))
-		time.Sleep(moment)
-		testkit.Check(t, machine.Kill())
-		console.Wait()
-		before := running
-		console, machine, running = start()
-		t.Logf("cut %v into %s, which takes about %v: release %d, then %d", moment.Round(time.Millisecond), steps[step], takes[step].Round(time.Millisecond), before, running)
-		if cut < *cuts-1 {
-			update(console, running)
+		var inTime bool
+		if kind < 2 {
+			moment := time.Duration(10+random.Int64N(takes[kind].Milliseconds())) * time.Millisecond
+			if inTime, _ = interrupt(command, atTime(moment)); !inTime {
+				takes[kind] = moment
+			}
+			t.Logf("%s, cut after %v (in time: %v): release %d, then %d", command, moment, inTime, before, running)
+		} else {
+			n := max((lastOld+firstNew+random.IntN(2))/2, 1)
+			if inTime, _ = interrupt(command, atWrite(n)); inTime {
+				sides[running != before]++
+			}
+			// The number of writes varies a little, so the two may pass each other.
+			if running == before {
+				lastOld, firstNew = n, max(firstNew, n+1)
+			} else {
+				lastOld, firstNew = min(lastOld, n-1), n
+			}
+			t.Logf("%s, cut after write %d (in time: %v): release %d, then %d", command, writes, inTime, before, running)
+		}
+		if inTime {
+			cut++
 		}
 	}
-	want := (running + 2) % releases
-	console.Run(fmt.Sprintf("sheaf -q host switch oci:/var/opt/%d && sheaf -q host finalize && sheaf -q fsck", want))
+	if sides[false] == 0 || sides[true] == 0 || firstNew-lastOld > 1 {
+		t.Errorf("%d cuts came before the menu changed and %d after, and none between writes %d and %d", sides[false], sides[true], lastOld, firstNew)
+	}
+
+	console.Run(switchToNext() + " && " + finalize + " && sheaf -q fsck")
 	wantOutput(t, console, "ls /sysroot/state/deploy | wc -l; ls /sysroot/boot | wc -l", "2\n4")
 	testkit.Check(t, machine.Kill())
 	console.Wait()
-	if _, _, running = start(); running != want {
-		t.Errorf("release %d runs, want %d", running, want)
+	if start(); running != next {
+		t.Errorf("release %d runs, want %d", running, next)
+	}
+}
+
+// countWrites counts the writes to a file until stop, and calls fn after the nth.
+func countWrites(t *testing.T, file string, n int, fn func()) (stop func() int) {
+	fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
+	testkit.Check(t, err)
+	events := os.NewFile(uintptr(fd), "inotify")
+	_, err = unix.InotifyAddWatch(fd, file, unix.IN_MODIFY)
+	testkit.Check(t, err)
+	total := make(chan int, 1)
+	go func() {
+		for count := 0; ; {
+			if _, err := events.Read(make([]byte, unix.SizeofInotifyEvent)); err != nil {
+				total <- count
+				return
+			}
+			if count++; count == n {
+				fn()
+			}
+		}
+	}()
+	return func() int {
+		testkit.Check(t, events.Close())
+		return <-total
 	}
 }

@@ -68,7 +68,10 @@ func TestHostUpdatesAndRollsBack(t *testing.T) {
 	}
 	reboot := func(console *testkit.Console) {
 		console.Send("systemctl reboot")
-		console.Wait()
+		awaitShutdown(t, console)
+		if strings.Contains(testkit.Run(t, "debugfs", "-R", "features", h.disk), "needs_recovery") {
+			t.Error("the shutdown left the root's journal open")
+		}
 	}
 
 	console := boot("host-13")

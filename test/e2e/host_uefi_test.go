@@ -34,15 +34,15 @@ func (h *testHost) makeESP(boot, loader, loaderName string) []string {
 	t := h.t
 	testkit.Need(t, "mkfs.vfat", "mcopy")
 	needFiles(t, loader)
-	esp := filepath.Join(t.TempDir(), "esp")
+	h.esp = filepath.Join(t.TempDir(), "esp")
 	testkit.Run(t, "install", "-D", loader, boot+"/EFI/BOOT/"+loaderName)
-	testkit.Run(t, "mkfs.vfat", "-C", "-F", "32", "-i", "5EAF0001", esp, "262144")
+	testkit.Run(t, "mkfs.vfat", "-C", "-F", "32", "-i", "5EAF0001", h.esp, "262144")
 	files, err := filepath.Glob(boot + "/*")
 	testkit.Check(t, err)
-	testkit.Run(t, "mcopy", append(append([]string{"-s", "-i", esp}, files...), "::")...)
+	testkit.Run(t, "mcopy", append(append([]string{"-s", "-i", h.esp}, files...), "::")...)
 	fstab := h.only("state/deploy/*/etc/fstab")
 	text, err := os.ReadFile(fstab)
 	testkit.Check(t, err)
 	testkit.Check(t, os.WriteFile(fstab, append([]byte("UUID=5EAF-0001 /sysroot/boot vfat umask=0077 0 0\n"), text...), 0o644))
-	return []string{"-drive", "if=none,id=esp,format=raw,cache=unsafe,file=" + esp, "-device", "virtio-blk-pci,drive=esp,bootindex=0"}
+	return []string{"-drive", "if=none,id=esp,format=raw,cache=unsafe,file=" + h.esp, "-device", "virtio-blk-pci,drive=esp,bootindex=0"}
 }

@@ -83,9 +83,9 @@ func TestHostOnLUKSAndLVM(t *testing.T) {
 	}
 	console.Run("echo kept >/etc/local && sheaf -q delta import /var/update.delta -t os:next")
 	console.Send("sheaf host switch os:next --apply")
-	console.Expect("reboot: Restarting") // the shell may end before it has shown what sheaf printed
-	console.Wait()
+	awaitShutdown(t, console)
 	unlock()
 	wantOutput(t, console, "cat /etc/release /etc/local", "2kept")
 	awaitConfirmation(t, console)
+	console.Run("sheaf -q fsck")
 }

@@ -30,6 +30,7 @@ func awaitEnforcing(t *testing.T, console *testkit.Console) {
 	for state := ""; !strings.HasSuffix(state, "running") && !strings.HasSuffix(state, "degraded"); {
 		state, _ = console.Try("sleep 15; systemctl is-system-running")
 	}
+	console.Run("dmesg | grep -q 'SELinux: *Initializing'") // the policy lets us read the log, and it is whole
 	if got, _ := console.Try("getenforce; systemctl --failed --no-legend; dmesg | grep 'avc:.*unlabeled_t'"); got != "Enforcing" {
 		t.Errorf("SELinux is not enforcing, or units failed or met unlabelled files:\n%s", got)
 	}
@@ -60,7 +61,7 @@ func TestDiskBootsEnforcingAndUpdates(t *testing.T) {
 	console.Run("echo mine >/etc/local && modprobe qemu_fw_cfg && cp /sys/firmware/qemu_fw_cfg/by_name/opt/delta/raw /var/tmp/update.delta")
 	console.Run("sheaf -q delta import /var/tmp/update.delta -t os:next")
 	console.Send("sheaf host switch os:next --apply")
-	console.Wait()
+	awaitShutdown(t, console)
 
 	console = h.start(t, uefi...)
 	awaitEnforcing(t, console)
@@ -79,6 +80,6 @@ func TestVMBootsEnforcing(t *testing.T) {
 	sheaf.CreateVM("one", append([]string{"--image", "os", "--cpus", "1"}, enforcingArgs...)...)
 	console := sheaf.StartVM("one")
 	awaitEnforcing(t, console)
-	// The new file's type is the policy's choice, for what this shell makes in /etc.
+	// This shell runs as initrc_t, whose new files in /etc the policy makes etc_runtime_t.
 	wantOutput(t, console, "echo >>/etc/shadow; touch /etc/new; stat -c %C / /etc /etc/shadow /etc/new | cut -d: -f3", "root_t\netc_t\nshadow_t\netc_runtime_t")
 }
