@@ -129,7 +129,7 @@ func (a *app) run(fn func(ctx context.Context, e *engine.Engine, args []string) 
 			return err
 		}
 		defer e.Close()
-		if err := unlockSysroot(e.StoreDir); err != nil {
+		if err := unlockSysroot(e.StoreDir, e.Settings.Boot); err != nil {
 			return err
 		}
 		ctx := progress.WithAdvice(progress.With(cmd.Context(), a.reporter), adviceFor)

@@ -112,20 +112,19 @@ func mountState(deployment string) error {
 	if err := mount(Sysroot, newRoot+Sysroot, "", unix.MS_MOVE, ""); err != nil {
 		return fmt.Errorf("move the store into the root: %w", err)
 	}
-	if err := keepVarMounted(); err != nil {
+	if err := closeJournalBeforeVar(); err != nil {
 		say("%v", err) // which is no reason not to boot
 	}
 	return nil
 }
 
-// keepVarMounted has systemd leave /var, like /etc, to the very end of a shutdown.
-// Before that the journal is open there, and journald lets go only of a /var that
-// systemd has mounted itself.
-func keepVarMounted() error {
+// closeJournalBeforeVar has journald let go of /var before a shutdown unmounts it,
+// which systemd arranges only for a /var that it has mounted itself.
+func closeJournalBeforeVar() error {
 	// Not in /run/systemd/system, from which programs conclude that systemd is running.
-	const dir = "/run/systemd/system.control/var.mount.d"
+	const dir = "/run/systemd/system.control/systemd-journal-flush.service.d"
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	return os.WriteFile(dir+"/10-sheaf.conf", []byte("[Unit]\nDefaultDependencies=no\n"), 0o644)
+	return os.WriteFile(dir+"/10-sheaf.conf", []byte("[Unit]\nPartOf=var.mount\n"), 0o644)
 }

@@ -82,9 +82,11 @@ func TestHostOnLUKSAndLVM(t *testing.T) {
 		t.Errorf("an image that could not unlock the root was not refused: %s", output)
 	}
 	console.Run("echo kept >/etc/local && sheaf -q delta import /var/update.delta -t os:next")
+	console.Run("mkdir -p /var/log/journal && journalctl --flush") // which the shutdown must close
 	console.Send("sheaf host switch os:next --apply")
 	awaitShutdown(t, console)
 	unlock()
+	t.Log(console.Run("sheaf host status"))
 	wantOutput(t, console, "cat /etc/release /etc/local", "2kept")
 	awaitConfirmation(t, console)
 	console.Run("sheaf -q fsck")
