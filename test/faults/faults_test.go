@@ -3,6 +3,8 @@ package faults
 import (
 	"math/rand/v2"
 	"os"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -114,4 +116,15 @@ func TestPowerCut(t *testing.T) {
 			r.judge(w, m, o)
 		}
 	})
+}
+
+func TestLittleMemoryMakesTheImportSpill(t *testing.T) {
+	t.Parallel()
+	w, all := newWorld(t), scenarios()
+	little := all[slices.IndexFunc(all, func(s scenario) bool { return strings.Contains(s.command, littleMemory) })]
+	ample := little
+	ample.name, ample.command = "ample", strings.Replace(little.command, littleMemory, "1GB", 1)
+	if with, without := rehearse(t, w, little).steps, rehearse(t, w, ample).steps; with <= without {
+		t.Errorf("the import takes %d steps in little memory, and %d in much", with, without)
+	}
 }

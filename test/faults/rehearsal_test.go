@@ -68,10 +68,11 @@ func (r *rehearsal) judge(w *world, m mishap, o outcome) {
 		w.wantWhole()
 	}
 	state := r.state(w)
-	if state != r.after && (state != r.before || o.code == 0) {
+	undone := state == r.before || r.halfway != nil && r.halfway.MatchString(state)
+	if state != r.after && (!undone || o.code == 0) {
 		t.Fatalf("the state is\n%s\nwant\n%s\nor, after a failure,\n%s", state, r.after, r.before)
 	}
-	if state == r.before || !r.once {
+	if undone || !r.once {
 		w.must(r.command)
 	}
 	w.must("prune --dry-run")

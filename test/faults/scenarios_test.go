@@ -3,6 +3,7 @@ package faults
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 
 	tk "github.com/sheaf/sheaf/internal/testkit"
@@ -15,6 +16,8 @@ type scenario struct {
 	command string
 	// state shows what a user can see of the operation, after any checks of its own.
 	state func(w *world) string
+	// halfway, if set, matches a third state that a failure may leave for the next run.
+	halfway *regexp.Regexp
 	// lagging says that the views may be behind the store until the next run.
 	lagging bool
 	// once says that the command refuses to do again what is done.
@@ -27,8 +30,13 @@ func names(w *world) string { return w.must("ls") }
 
 func deployments(w *world) string { return strings.ReplaceAll(w.must("host status"), w.store, "") }
 
-func hasParses(w *world) string {
-	return fmt.Sprint(strings.Contains(w.try("inspect os:2 --json").stdout, `"parse_kept": true`))
+// stillStaged is the status after a finalize that has noted its failure, or has
+// changed the menu and not yet dropped the staged entry.
+var stillStaged = regexp.MustCompile(`\nstaged .*/2.tar .*\n(default .*/1.tar .*\nThe staged deployment could not be activated|default .*/2.tar .*\nrollback .*/1.tar )`)
+
+// isExact says whether os:2 leaves the store with its digest, by its blobs or its parses.
+func isExact(w *world) string {
+	return fmt.Sprint(strings.Contains(w.try("save os:2 --json -o /dev/null").stdout, `"digest_changed": false`))
 }
 
 // read returns the text of a file in the store's directory, or "" if there is none.
@@ -47,9 +55,11 @@ func scenarios() []scenario {
 		{name: "pull", setup: one, command: "pull ./2.tar -t os:1", state: names},
 		{name: "import", setup: one, command: "delta import 2.delta -t os:2", state: names},
 		{name: "dense import", setup: one, command: "delta import 3.delta -t os:3", state: names},
-		{name: "exact import", setup: one, command: "delta import exact.delta -t os:2", state: hasParses},
+		{name: "exact import", setup: one, command: "delta import exact.delta -t os:2", state: func(w *world) string {
+			return fmt.Sprint(strings.Contains(w.try("inspect os:2 --json").stdout, `"parse_kept": true`))
+		}},
 		{name: "import in little memory", setup: []string{"pull ./large-1.tar -t os:1"}, command: "delta import large.delta -t os:2 --max-memory " + littleMemory, state: names},
-		{name: "exact pull by delta", setup: []string{"pull REGISTRY/os:1"}, command: "pull --exact REGISTRY/os:2 -t os:2", state: hasParses},
+		{name: "exact pull by delta", setup: []string{"pull REGISTRY/os:1"}, command: "pull --exact REGISTRY/os:2 -t os:2", state: isExact},
 		{name: "copy", setup: []string{"init", "copy REGISTRY/os:1 oci:STORE/layout:1"}, command: "copy REGISTRY/os:2 oci:STORE/layout:2", state: func(w *world) string {
 			w.must("export oci:STORE/layout:1 -o /dev/null")
 			if !strings.Contains(w.read("layout/index.json"), string(version(2).Descriptor.Digest)) {
@@ -111,7 +121,7 @@ func scenarios() []scenario {
 		},
 		{name: "host switch", setup: staged[:1], command: staged[1], ownFilesystem: true, state: deployments},
 		{name: "host upgrade", setup: []string{"copy ./1.tar ./host.tar", "host install ./host.tar", "copy ./2.tar ./host.tar"}, command: "host upgrade", ownFilesystem: true, state: deployments},
-		{name: "host finalize", setup: staged, command: "host finalize", ownFilesystem: true, state: deployments},
+		{name: "host finalize", setup: staged, command: "host finalize", halfway: stillStaged, ownFilesystem: true, state: deployments},
 		{name: "host rollback", setup: twoDeployments, command: "host rollback", once: true, ownFilesystem: true, state: deployments},
 		{name: "host pin", setup: twoDeployments, command: "host pin rollback", ownFilesystem: true, state: deployments},
 	}

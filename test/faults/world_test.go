@@ -103,7 +103,7 @@ func (s *template) make(t *testing.T) {
 
 // large is an image whose delta does not apply within littleMemory without temporary files.
 func large(n byte) tk.Built {
-	text := bytes.Repeat(tk.Prose(1, 4000), 1000)
+	text := append(tk.Prose(1, 700_000), bytes.Repeat(tk.Prose(2, 4000), 1000)...)
 	text[5000] = n
 	return tk.Image{Layers: [][]byte{tk.Tar(tk.File("usr/share/text.gz", tk.Gzip(text)))}}.Build()
 }
