@@ -149,11 +149,7 @@ func (s sending) oneImage(ctx context.Context, rule resolve.Rule) (Pushed, error
 }
 
 func (s sending) delta(ctx context.Context) (Pushed, error) {
-	source := s.source
-	if place, _ := s.Place(ctx, source, resolve.FileOrRegistry); place == resolve.InRegistry {
-		source.Transport = image.Registry
-	}
-	d, err := s.ReadDelta(ctx, source)
+	d, err := s.ReadDelta(ctx, s.Spelled(ctx, s.source, resolve.FileOrRegistry))
 	if err != nil {
 		return Pushed{}, err
 	}

@@ -26,9 +26,7 @@ func (e *Engine) Verify(ctx context.Context, ref image.Ref, opts OpenOptions) (V
 	r := e.resolver(ctx, opts, "")
 	img, err := r.Open(ctx, ref, resolve.Anywhere)
 	if other, ok := errors.AsType[*image.NotImageError](err); ok && other.IsDelta() {
-		if place, _ := r.Place(ctx, ref, resolve.Anywhere); place == resolve.InRegistry {
-			ref.Transport = image.Registry
-		}
+		ref = r.Spelled(ctx, ref, resolve.Anywhere)
 		d, err := r.ReadDelta(ctx, ref)
 		if err != nil {
 			return Verified{}, err

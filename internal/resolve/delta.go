@@ -40,6 +40,15 @@ func (r *Resolver) ReadDelta(ctx context.Context, ref image.Ref) (OpenedDelta, e
 	return d, nil
 }
 
+// Spelled gives a bare name its transport if a rule takes it for a registry's.
+// ReadDelta would take it for a path.
+func (r *Resolver) Spelled(ctx context.Context, ref image.Ref, rule Rule) image.Ref {
+	if place, _ := r.Place(ctx, ref, rule); place == InRegistry {
+		ref.Transport = image.Registry
+	}
+	return ref
+}
+
 func (r *Resolver) openDelta(ctx context.Context, ref image.Ref) (d OpenedDelta, err error) {
 	d.New = &Opened{}
 	switch place, _ := r.Place(ctx, ref, File); place {
