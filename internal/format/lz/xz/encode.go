@@ -9,8 +9,9 @@ import (
 
 // output collects one chunk as digits of base 256 that may each hold a carry
 // in bit 8, so the hot path never looks back. A chunk that is too long wraps
-// around and is refused at its end.
-type output [maxChunkPacked]uint16
+// around and is refused at its end. The assembly checks between symbols instead,
+// and there is room for the longest one after the chunk.
+type output [maxChunkPacked + chunkMargin]uint16
 
 // rangeEncoder is passed by value so that it stays in registers.
 type rangeEncoder struct {
@@ -126,7 +127,16 @@ func (r rangeEncoder) finish(dst []byte, out *output) ([]byte, error) {
 // encodeChunk appends the range-coded form of a block of text, in which the
 // dictionary starts at floor.
 func (m *model) encodeChunk(dst []byte, out *output, text []byte, floor int, b lz.Block) ([]byte, error) {
-	r, pos := rangeEncoder{width: 1<<32 - 1, pos: 1}, b.Start
+	r, err := m.encodeSymbols(rangeEncoder{width: 1<<32 - 1, pos: 1}, out, text, floor, b)
+	if err != nil {
+		return nil, err
+	}
+	return r.finish(dst, out)
+}
+
+// encodeSymbolsPortable encodes the literals and matches of the block.
+func (m *model) encodeSymbolsPortable(r rangeEncoder, out *output, text []byte, floor int, b lz.Block) (rangeEncoder, error) {
+	pos := b.Start
 	for _, t := range b.Tokens {
 		if pos < int(t.Pos) {
 			r = m.encodeLiterals(r, out, text[floor:t.Pos], pos-floor)
@@ -134,7 +144,7 @@ func (m *model) encodeChunk(dst []byte, out *output, text []byte, floor int, b l
 		length, at := t.Len(), t.Pos-uint32(floor)
 		slot, ok := lz.SlotFor(t, m.repeats[:])
 		if !ok || t.Dist > at || length > maxMatch || length == 1 && slot != 0 {
-			return nil, lz.Invalid("LZMA cannot hold the match at byte %d", t.Pos)
+			return r, lz.Invalid("LZMA cannot hold the match at byte %d", t.Pos)
 		}
 		posState := at & m.posMask
 		r = r.flag(out, &m.isMatch[m.state][posState&15], true)
@@ -146,7 +156,7 @@ func (m *model) encodeChunk(dst []byte, out *output, text []byte, floor int, b l
 		m.advance(slot, length, t.Dist)
 		pos = t.End()
 	}
-	return m.encodeLiterals(r, out, text[floor:b.End], pos-floor).finish(dst, out)
+	return m.encodeLiterals(r, out, text[floor:b.End], pos-floor), nil
 }
 
 // encodeLiterals encodes dict[pos:].
