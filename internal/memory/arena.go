@@ -3,6 +3,7 @@ package memory
 import (
 	"errors"
 	"fmt"
+	"math"
 	"runtime/debug"
 	"sync"
 	"unsafe"
@@ -23,6 +24,8 @@ type Arena struct {
 	held     int64 // of the heap
 	mappings [][]byte
 	kept     []any
+	// block is the part of a reused block that the arena may hand out.
+	block []uint64
 }
 
 // space is what an arena shares with its scopes.
@@ -43,12 +46,22 @@ func NewArena(room int64, dir string, guard *disk.Guard) *Arena {
 	return &Arena{space: &space{dir: dir, guard: guard, room: room}}
 }
 
+// NewReusing returns an arena with no limit, whose scopes each hand out the same
+// block of size bytes before they take from the heap. Many short tasks thus make
+// no garbage, and find their buffers in the processor's cache. Such an arena must
+// not be used while one of its scopes is open.
+func NewReusing(size int64) *Arena {
+	return &Arena{space: &space{room: math.MaxInt64}, block: Table[uint64](int(size / wordSize))}
+}
+
+const wordSize = 8
+
 // Scope returns an arena that shares a's room, for buffers with a shorter life.
 func (a *Arena) Scope() *Arena {
 	if a == nil {
 		return nil
 	}
-	return &Arena{space: a.space}
+	return &Arena{space: a.space, block: a.block}
 }
 
 // Close frees the buffers that were made from a itself.
@@ -75,14 +88,17 @@ func (a *Arena) Keep(v any) {
 	a.kept = append(a.kept, v)
 }
 
-// Make returns n zero values. The garbage collector does not look into files,
-// so they may point only to what [Arena.Keep] holds. If no file can be made, the
+// Make returns n zero values. The garbage collector does not look into files
+// or reused blocks, so they may point only to what [Arena.Keep] holds. If no file can be made, the
 // enclosing [Arena.Run] ends with the error.
 func Make[T any](a *Arena, n int) []T {
 	var element T
 	size := int64(n) * int64(unsafe.Sizeof(element))
+	if words := a.reuse(size); len(words) > 0 {
+		return unsafe.Slice((*T)(unsafe.Pointer(&words[0])), n)
+	}
 	if a == nil || a.take(size) {
-		return make([]T, n)
+		return Table[T](n)
 	}
 	mapping, err := a.spill(size)
 	if err != nil {
@@ -99,6 +115,23 @@ func Clone[T any](a *Arena, s []T) []T {
 }
 
 type spillError struct{ error }
+
+// reuse returns size zero bytes from the block, or nothing if it has too few left.
+func (a *Arena) reuse(size int64) []uint64 {
+	if a == nil {
+		return nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	n := (size + wordSize - 1) / wordSize
+	if n > int64(len(a.block)) {
+		return nil
+	}
+	words := a.block[:n]
+	a.block = a.block[n:]
+	clear(words)
+	return words
+}
 
 // take reports whether a buffer is to come from the heap, and counts it if so.
 func (a *Arena) take(size int64) bool {

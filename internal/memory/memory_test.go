@@ -1,6 +1,8 @@
 package memory
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -162,5 +164,30 @@ func TestArenaFailsWithoutCrashing(t *testing.T) {
 	})
 	if !errors.Is(err, ErrFault) {
 		t.Errorf("after a fault: %v", err)
+	}
+}
+
+func TestScopesReuseOneBlock(t *testing.T) {
+	a := NewReusing(1024)
+	var first *byte
+	for round := range 2 {
+		outer := a.Scope()
+		held := Make[byte](outer, 101)
+		inner := outer.Scope()
+		buffers := [][]byte{held, Make[byte](inner, 900), Make[byte](inner, 900)} // the last does not fit
+		for i, buffer := range buffers {
+			if bytes.Count(buffer, []byte{0}) != len(buffer) {
+				t.Errorf("round %d: buffer %d is not zero, so it overlaps another or was not cleared", round, i)
+			}
+			copy(buffer, bytes.Repeat([]byte{0xff}, len(buffer)))
+		}
+		inner.Close()
+		if again := Make[byte](outer, 900); &again[0] != &buffers[1][0] || held[100] != 0xff {
+			t.Errorf("round %d: closing a scope did not free exactly its own buffers", round)
+		}
+		outer.Close()
+		if first = cmp.Or(first, &held[0]); first != &held[0] {
+			t.Error("the second scope has another block")
+		}
 	}
 }

@@ -1,6 +1,9 @@
 package cm
 
-import "github.com/sheaf/sheaf/internal/format/rangecode"
+import (
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
+)
 
 // A bucket holds a check byte and the histories of the 15 nodes of a nibble.
 type bucket [16]history
@@ -50,7 +53,7 @@ func directs(tableBits int) int { return 1 << min(max(tableBits-13, 5), 8) }
 
 // NewBytes returns a model with 2^tableBits bytes of histories.
 func NewBytes(tableBits, sets int) *Bytes {
-	return &Bytes{table: newTable[bucket](1 << tableBits / len(bucket{})), sets: make([]*byteSet, sets), directs: directs(tableBits)}
+	return &Bytes{table: memory.Table[bucket](1 << tableBits / len(bucket{})), sets: make([]*byteSet, sets), directs: directs(tableBits)}
 }
 
 // Code codes b.

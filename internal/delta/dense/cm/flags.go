@@ -1,6 +1,9 @@
 package cm
 
-import "github.com/sheaf/sheaf/internal/format/rangecode"
+import (
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
+)
 
 // Flags predicts single bits.
 type Flags struct {
@@ -13,7 +16,7 @@ type Flags struct {
 // NewFlags returns a model with 2^tableBits histories, the given number of
 // weight sets, and that many direct contexts.
 func NewFlags(tableBits, sets, directs int) *Flags {
-	return &Flags{table: newTable[history](1 << tableBits), weights: newWeights(sets), direct: make([]logit, directs)}
+	return &Flags{table: memory.Table[history](1 << tableBits), weights: newWeights(sets), direct: make([]logit, directs)}
 }
 
 // Code codes bit. The direct context has a logit of its own, which suits what

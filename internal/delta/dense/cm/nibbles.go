@@ -1,6 +1,9 @@
 package cm
 
-import "github.com/sheaf/sheaf/internal/format/rangecode"
+import (
+	"github.com/sheaf/sheaf/internal/format/rangecode"
+	"github.com/sheaf/sheaf/internal/memory"
+)
 
 // Nibbles predicts bytes in version 2, four bits at a time.
 //
@@ -51,7 +54,7 @@ func hashedRows(tableBits int) int { return 1 << max(tableBits-9, 10) }
 // NewNibbles returns a model with 2^(tableBits-4) recalls.
 func NewNibbles(tableBits, sets int) *Nibbles {
 	return &Nibbles{
-		hashed: newTable[row](hashedRows(tableBits) + nodes), recalls: newTable[recall](1 << (tableBits - 4)),
+		hashed: memory.Table[row](hashedRows(tableBits) + nodes), recalls: memory.Table[recall](1 << (tableBits - 4)),
 		sets: make([]*nibbleSet, sets), directs: directs(tableBits),
 	}
 }

@@ -1,5 +1,7 @@
 package cm
 
+import "github.com/sheaf/sheaf/internal/memory"
+
 // Repeats remembers past bytes and guesses that what followed the latest ones
 // last time will follow again.
 type Repeats struct {
@@ -19,13 +21,13 @@ type Repeats struct {
 // NewRepeats returns a finder that remembers 2^bits bytes, at most 2^24, and
 // holds twice that.
 func NewRepeats(bits int) *Repeats {
-	return &Repeats{past: newTable[byte](1 << bits), places: newTable[uint32](1 << bits / 4)}
+	return &Repeats{past: memory.Table[byte](1 << bits), places: memory.Table[uint32](1 << bits / 4)}
 }
 
 // NewLateRepeats returns the finder of version 2, which has half the slots and
 // finds a repeat one byte later.
 func NewLateRepeats(bits int) *Repeats {
-	return &Repeats{past: newTable[byte](1 << bits), places: newTable[uint32](1 << bits / 8), late: true}
+	return &Repeats{past: memory.Table[byte](1 << bits), places: memory.Table[uint32](1 << bits / 8), late: true}
 }
 
 // Back returns the byte n places back; 1 is the latest.

@@ -87,6 +87,9 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 		case e.Body.Streamed():
 			err = in.read(ctx, &e.Body.Excerpts[0], buf, out)
 		default:
+			if in.Arena == nil {
+				b.reuseFor(e.Body)
+			}
 			err = b.scoped(func() error { return b.writeBody(ctx, e.Body, out) })
 		}
 		if err != nil {
@@ -94,6 +97,20 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 		}
 	}
 	return ctx.Err()
+}
+
+// mostReused is enough for all but the largest of a kernel's modules.
+const mostReused = 32 << 20
+
+// reuseFor lets small recipes share one block of memory. It is let go before a
+// recipe that needs the frame's room for itself.
+func (b *builder) reuseFor(n *recipe.Node) {
+	switch size := min(b.params.Room/2, mostReused); {
+	case n.Memory()+size > b.params.Room:
+		b.Arena = nil
+	case b.Arena == nil:
+		b.Arena = memory.NewReusing(size)
+	}
 }
 
 func (b *builder) writeBody(ctx context.Context, n *recipe.Node, out io.Writer) error {
