@@ -17,6 +17,9 @@ const (
 	// A source in another frame makes this one wait for it. worthWaiting is how many
 	// bytes they must share for that.
 	worthWaiting = 32 << 10
+	// Unpacking is slow, and modules share a little with hundreds of others. A further
+	// source that is packed must give one byte for every unpackYield that loading it touches.
+	unpackYield = 16
 	// leastUse is the fewest bytes for which a source is named.
 	leastUse = 32
 )
@@ -39,7 +42,11 @@ func (w *worker) sourcesFor(u *catalog.Unit, s scope, room int64) []*catalog.Uni
 		r, ok := w.reach(other, s.units)
 		return ok && r.work() <= mostWork(u) && other.Size <= recipe.MaxSize && (!archive || len(other.Members) > 0)
 	}) {
-		if r, _ := w.reach(choice.Unit, s.units); !w.waits(r) || choice.Shared >= worthWaiting {
+		r, _ := w.reach(choice.Unit, s.units)
+		if len(units) > 0 && r.unpacks() && choice.Shared < r.work()/unpackYield {
+			continue
+		}
+		if !w.waits(r) || choice.Shared >= worthWaiting {
 			units = append(units, choice.Unit)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
+	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
 // A scope is the excerpts that the enclosing nodes have loaded, which are said to
@@ -57,6 +58,10 @@ func (w *worker) reach(u *catalog.Unit, atHand []*catalog.Unit) (chain, bool) {
 
 // work is the number of bytes that loading the chain reads and unpacks.
 func (r chain) work() int64 { return (&recipe.Node{Excerpts: r.excerpts}).Work() }
+
+func (r chain) unpacks() bool {
+	return slices.ContainsFunc(r.excerpts, func(v recipe.Excerpt) bool { return v.Family != lz.None })
+}
 
 // waits reports whether the chain makes a frame wait for another.
 func (w *worker) waits(r chain) bool {
