@@ -9,7 +9,6 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/delta/dense/frame"
@@ -29,17 +28,16 @@ type decoder struct {
 	stop    context.CancelFunc
 	working sync.WaitGroup
 	guard   *disk.Guard
-	cores   *semaphore.Weighted
 	layers  []func() (*layer, error)
 
 	mu     sync.Mutex
 	spools map[frameID]*spool
 	// The frames together keep within what the first payload states, and within
 	// what the device gives to job.
-	stated   int64
-	promised *semaphore.Weighted
-	job      *memory.Job
-	task     progress.Task // of unknown size, since payloads are opened as they are wanted
+	stated int64
+	gate   *gate
+	job    *memory.Job
+	task   progress.Task // of unknown size, since payloads are opened as they are wanted
 }
 
 type layer struct {
@@ -62,7 +60,7 @@ func (Codec) NewDecoder(ctx context.Context, job codec.DecodeJob) (codec.Decoder
 	job.Files = ostreetar.WithMetadata(job.Files)
 	d := &decoder{
 		DecodeJob: job, guard: disk.NewGuard(job.TempDir, cmp.Or(job.Reserve, disk.DefaultReserve)),
-		cores: semaphore.NewWeighted(int64(job.Jobs)), spools: map[frameID]*spool{},
+		spools: map[frameID]*spool{},
 	}
 	d.ctx, d.stop = context.WithCancel(ctx)
 	for _, diffID := range job.DiffIDs {
@@ -86,7 +84,7 @@ func (d *decoder) open(diffID digest.Digest) (*layer, error) {
 		return nil, err
 	}
 	if d.job == nil {
-		d.stated, d.promised, d.job = t.memory, semaphore.NewWeighted(t.memory), d.Memory.Begin(t.memory)
+		d.stated, d.gate, d.job = t.memory, &gate{cores: d.Jobs, memory: t.memory}, d.Memory.Begin(t.memory)
 		d.task = progress.Start(d.ctx, "rebuilding files", 0)
 	}
 	if t.memory != d.stated {
@@ -191,16 +189,14 @@ func (d *decoder) rebuild(s *spool) error {
 	if err != nil {
 		return err
 	}
-	if err := d.cores.Acquire(d.ctx, 1); err != nil {
+	promised := f.memory()
+	if d.job.Short() {
+		promised = 0 // the device's limit is the lower one
+	}
+	if err := d.gate.enter(d.ctx, promised); err != nil {
 		return err
 	}
-	defer d.cores.Release(1)
-	if !d.job.Short() { // else the device's limit is the lower one
-		if err := d.promised.Acquire(d.ctx, f.memory()); err != nil {
-			return err
-		}
-		defer d.promised.Release(f.memory())
-	}
+	defer d.gate.leave(promised)
 	grant, err := d.job.Reserve(d.ctx, f.least(), f.memory(), d.Jobs)
 	if err != nil {
 		return err

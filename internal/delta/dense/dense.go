@@ -46,7 +46,7 @@ const (
 
 	// usualApplyMemory is as far as frames are decoded side by side. It leaves
 	// room for a frame of modules beside that of a kernel, so that two cores are busy.
-	usualApplyMemory = 410e6
+	usualApplyMemory = 380e6
 	// programMemory is set aside for code, the old image's tree and the store's
 	// buffers.
 	programMemory = 40e6
