@@ -8,7 +8,7 @@ func (s *scanner) scanX86(sec *section) {
 	d := sec.data
 	high := int64(sec.addr) < 0 // as in the kernel, whose addresses fit a signed word
 	for at := 2; at+Width <= len(d); at++ {
-		if !high && !leadsWord[d[at-1]] {
+		if !high && opcodeStart[d[at-2]]&opcodeEnd[d[at-1]] == 0 {
 			continue
 		}
 		var kind Kind
@@ -31,12 +31,20 @@ func (s *scanner) scanX86(sec *section) {
 	}
 }
 
-// leadsWord holds the bytes that scanX86 looks for, so that it passes the rest quickly.
-var leadsWord = func() (t [256]bool) {
-	for op := range t {
-		t[op] = op&0xfe == 0xe8 || op&0xf0 == 0x80 || op&0xc7 == 0x05
+// Two bytes may end an opcode that scanX86 looks for only if their entries here
+// share a bit. It passes the rest with one branch, which is seldom mispredicted.
+var opcodeStart, opcodeEnd = func() (start, end [256]uint8) {
+	const anyByte, escape = 1, 2
+	for op := range end {
+		start[op] = anyByte
+		if op&0xfe == 0xe8 || op&0xc7 == 0x05 {
+			end[op] = anyByte
+		} else if op&0xf0 == 0x80 {
+			end[op] = escape
+		}
 	}
-	return t
+	start[0x0f] |= escape
+	return start, end
 }()
 
 func (s *scanner) x86Word(sec *section, at int, kind Kind, flags elf.SectionFlag) bool {

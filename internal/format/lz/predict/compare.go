@@ -3,6 +3,8 @@ package predict
 import (
 	"encoding/binary"
 	"math/bits"
+
+	"github.com/sheaf/sheaf/internal/format/lz"
 )
 
 // The distances of a comparison after the four recent ones.
@@ -82,6 +84,14 @@ func matchLength(text []byte, pos, dist, most int) int {
 	return n + common(text[pos+n:min(pos+most, len(text))], text[pos+n-dist:])
 }
 
+// carried is the distance of an old token, corrected for how far its source has
+// moved if that lies before the span. It may lead outside the text.
+func (w *follower) carried(old lz.Token) int {
+	span, source := &w.guide.span, int(old.Pos-old.Dist)
+	moved := span.New - span.OldPos - int(w.moves.page(len(span.Old.Plain), source)[0])
+	return int(old.Dist) + moved&-flag(source < span.OldPos)
+}
+
 // upcoming is the distance that stands for old token i, without a look at the
 // bytes. Where there is none, it is the latest distance.
 func (w *follower) upcoming(i int) int {
@@ -89,10 +99,7 @@ func (w *follower) upcoming(i int) int {
 	if w.hint.kind == unaligned || i >= len(g.tokens) {
 		return w.recent[0]
 	}
-	d := int(g.tokens[i].Dist)
-	if source := int(g.tokens[i].Pos) - d; source < g.span.OldPos {
-		d += g.span.New - g.span.OldPos - int(w.moves.page(len(g.span.Old.Plain), source)[0])
-	}
+	d := w.carried(g.tokens[i])
 	if d <= 0 || d > w.pos {
 		return w.recent[0]
 	}

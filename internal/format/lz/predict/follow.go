@@ -199,16 +199,13 @@ func (w *follower) follow() error {
 	w.catchUp()
 	for ; g.at < len(g.tokens); g.at++ {
 		old := g.tokens[g.at]
-		start, n, dist := int(old.Pos)+shift, old.Len(), int(old.Dist)
+		start, n, dist := int(old.Pos)+shift, old.Len(), w.carried(old)
 		literals := start - w.pos
 		if literals < 0 || literals+w.literals >= maxLiterals || start+n > spanEnd {
 			return nil
 		}
-		if source := int(old.Pos) - dist; source < g.span.OldPos {
-			dist += shift - int(w.moves.page(len(g.span.Old.Plain), source)[0])
-			if dist <= 0 || dist > start {
-				return nil
-			}
+		if dist <= 0 || dist > start {
+			return nil
 		}
 		have := matchLength(text, start, dist, n+1)
 		if have < n {
