@@ -135,7 +135,9 @@ func (b *builder) treeSources(ctx context.Context) (job codec.EncodeJob, err err
 			f.Path = path
 		}
 	}
-	job.Old = slices.DeleteFunc(job.Old, func(f codec.OldFile) bool { return f.Path == "" })
-	slices.SortFunc(job.Old, func(a, b codec.OldFile) int { return strings.Compare(a.Path, b.Path) })
+	slices.SortStableFunc(job.Old, func(a, b codec.OldFile) int { return strings.Compare(a.Path, b.Path) })
+	for len(job.Old) > 0 && job.Old[0].Path == "" {
+		job.Unsure, job.Old = append(job.Unsure, job.Old[0]), job.Old[1:]
+	}
 	return job, nil
 }

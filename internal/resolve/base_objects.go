@@ -16,23 +16,40 @@ import (
 	"github.com/sheaf/sheaf/internal/ostree/repo"
 )
 
-// metadataAt returns the commit, dirtree or dirmeta object that a path such as
-// objects/XX/REST.dirtree names in a repository.
-func metadataAt(path string) (object.Name, bool) {
+// objectAt returns the object that a path such as objects/XX/REST.dirtree names in a repository.
+func objectAt(path string) (object.Name, bool) {
 	rest, found := strings.CutPrefix(path, "objects/")
 	name, ok := object.ParseName(strings.Replace(rest, "/", "", 1))
-	return name, found && ok && name.Type != object.TypeFile
+	return name, found && ok
 }
 
-func openMetadata(source *repo.Repo, name object.Name) (codec.File, error) {
-	if !source.Has(name) {
+// objects opens those of a repository as old files.
+type objects struct {
+	ctx     context.Context
+	repo    *repo.Repo
+	scratch string
+}
+
+func (o objects) open(name object.Name) (codec.File, error) {
+	if !o.repo.Has(name) {
 		return nil, fs.ErrNotExist
 	}
-	data, err := source.ReadMetadata(name)
+	if name.Type == object.TypeFile {
+		return o.content(name.Checksum)
+	}
+	data, err := o.repo.ReadMetadata(name)
 	if err != nil {
 		return nil, err
 	}
 	return codec.NewFile(bytes.NewReader(data), int64(len(data)), io.NopCloser(nil)), nil
+}
+
+func (o objects) content(sum object.Checksum) (codec.File, error) {
+	file, err := o.repo.OpenRandom(o.ctx, sum, o.scratch)
+	if err != nil {
+		return nil, err
+	}
+	return file, nil
 }
 
 // withObjects is a base that may lack the ostree objects in its image's layers,
@@ -41,7 +58,7 @@ func openMetadata(source *repo.Repo, name object.Name) (codec.File, error) {
 type withObjects struct {
 	base   delta.Base
 	stored func() (codec.Files, error) // the old image in the store
-	system func() (*repo.Repo, error)
+	system func() (objects, error)
 }
 
 func (r *Resolver) withObjects(ctx context.Context, d *delta.Delta, base delta.Base) delta.Base {
@@ -55,23 +72,24 @@ func (r *Resolver) withObjects(ctx context.Context, d *delta.Delta, base delta.B
 			t, err := stored.Image.Tree(ctx, r.Scratch)
 			return delta.TreeFiles(t), err
 		}),
-		system: sync.OnceValues(func() (*repo.Repo, error) {
+		system: sync.OnceValues(func() (objects, error) {
 			if _, err := os.Stat(systemOSTreeRepo); err != nil {
-				return nil, err
+				return objects{}, err
 			}
-			return OSTreeRepo(systemOSTreeRepo, r.Scratch)
+			system, err := OSTreeRepo(systemOSTreeRepo, r.Scratch)
+			return objects{ctx, system, r.Scratch.Dir}, err
 		}),
 	}}
 }
 
 func (w withObjects) Open(path string) (codec.File, error) {
 	f, err := w.base.Files.Open(path)
-	name, isMetadata := metadataAt(path)
-	if !isMetadata || !errors.Is(err, fs.ErrNotExist) {
+	name, isObject := objectAt(path)
+	if !isObject || !errors.Is(err, fs.ErrNotExist) {
 		return f, err
 	}
-	if system, err := w.system(); err == nil && system.Has(name) {
-		return openMetadata(system, name)
+	if system, err := w.system(); err == nil && system.repo.Has(name) {
+		return system.open(name)
 	}
 	stored, err := w.stored()
 	if err != nil {

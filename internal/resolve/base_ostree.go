@@ -7,15 +7,14 @@ import (
 	"github.com/sheaf/sheaf/internal/delta/codec"
 	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/ostree/bootc"
-	"github.com/sheaf/sheaf/internal/ostree/repo"
 )
 
 // ostreeFiles are a delta's old files, in an ostree repository that is locked
 // against prunes until Close.
 type ostreeFiles struct {
-	repo *repo.Repo
-	lock *disk.Lock
-	open func(path string) (*repo.Random, error)
+	objects objects
+	files   bootc.Files
+	lock    *disk.Lock
 }
 
 func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, d *delta.Manifest) (base delta.Base, err error) {
@@ -36,24 +35,18 @@ func (r *Resolver) openOSTreeBase(ctx context.Context, dir string, d *delta.Mani
 		lock.Unlock()
 		return base, err
 	}
-	return delta.Base{Files: ostreeFiles{source, lock, func(path string) (*repo.Random, error) {
-		sum, err := files.Find(path)
-		if err != nil {
-			return nil, err
-		}
-		return source.OpenRandom(ctx, sum, r.Scratch.Dir)
-	}}}, nil
+	return delta.Base{Files: ostreeFiles{objects{ctx, source, r.Scratch.Dir}, files, lock}}, nil
 }
 
 func (f ostreeFiles) Open(path string) (codec.File, error) {
-	if name, ok := metadataAt(path); ok {
-		return openMetadata(f.repo, name)
+	if name, ok := objectAt(path); ok {
+		return f.objects.open(name)
 	}
-	file, err := f.open(path)
+	sum, err := f.files.Find(path)
 	if err != nil {
 		return nil, err
 	}
-	return file, nil
+	return f.objects.content(sum)
 }
 
 func (f ostreeFiles) Close() error {

@@ -90,6 +90,8 @@ type EncodeJob struct {
 	// OldCommit is the checksum of the ostree commit that the old image was
 	// exported from, if any. Files then opens that commit's objects.
 	OldCommit string
+	// Unsure are the old files that no base is sure to have at a path, so they have none.
+	Unsure []OldFile
 	// Memory is told what encoding holds. It sets no limit.
 	Memory *memory.Budget
 }

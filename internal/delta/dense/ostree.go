@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/delta/dense/catalog"
 	"github.com/sheaf/sheaf/internal/delta/dense/ostreetar"
 	"github.com/sheaf/sheaf/internal/delta/dense/recipe"
 	"github.com/sheaf/sheaf/internal/disk"
@@ -27,7 +28,7 @@ const (
 )
 
 // stripLayers replaces each of the job's ostree layers by its stripped form, in
-// a scratch file, and offers the old commit's metadata as a source.
+// a scratch file, and offers the old commit's objects as sources.
 func (e *encoder) stripLayers(ctx context.Context, job *codec.EncodeJob) error {
 	job.Layers = slices.Clone(job.Layers)
 	group, groupCtx := errgroup.WithContext(ctx)
@@ -38,14 +39,31 @@ func (e *encoder) stripLayers(ctx context.Context, job *codec.EncodeJob) error {
 	if err := group.Wait(); err != nil || job.OldCommit == "" || !slices.Contains(e.forms, formStripped) {
 		return err
 	}
-	old, err := ostreetar.OldMetadata(job.Files, job.OldCommit)
+	commit, err := ostreetar.ReadOldCommit(job.Files, job.OldCommit)
 	if err != nil {
 		progress.Debugf(ctx, "not using the old ostree commit: %v", err)
 		return nil
 	}
-	at, _ := slices.BinarySearchFunc(job.Old, old, func(a, b codec.OldFile) int { return strings.Compare(a.Path, b.Path) })
-	job.Old, job.Files = slices.Insert(slices.Clone(job.Old), at, old), ostreetar.WithMetadata(job.Files)
+	job.Old, job.Files = sourcesWith(commit, slices.Concat(job.Old, job.Unsure)), ostreetar.WithMetadata(job.Files)
 	return nil
+}
+
+// leastObject is the size from which a file is worth the 32 bytes that name its object.
+const leastObject = 128
+
+// sourcesWith returns the commit's metadata and those files that are sources. The
+// others, such as those in /var, are replaced by their objects where they have one.
+func sourcesWith(commit ostreetar.OldCommit, files []codec.OldFile) []codec.OldFile {
+	sources := []codec.OldFile{commit.Metadata}
+	for _, f := range files {
+		if catalog.IsSource(f) {
+			sources = append(sources, f)
+		} else if object, ok := commit.AsObject(f); ok && f.Size >= leastObject {
+			sources = append(sources, object)
+		}
+	}
+	slices.SortFunc(sources, func(a, b codec.OldFile) int { return strings.Compare(a.Path, b.Path) })
+	return sources
 }
 
 // strip leaves a layer as it is unless restoring it gives its diff_id.

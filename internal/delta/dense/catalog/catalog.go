@@ -35,13 +35,16 @@ const (
 	openMemory, openFactor = 1 << 30, 32
 )
 
+// IsSource reports whether every base has f unchanged at its path.
+func IsSource(f codec.OldFile) bool { return f.Path != "" && (!f.Private || f.Size >= minPrivate) }
+
 // Build reads both images. It opens no stream of more than maxPlain bytes.
 func Build(ctx context.Context, job codec.EncodeJob, maxPlain int) (*Catalog, error) {
 	c := &Catalog{Layers: make([][]*File, len(job.Layers)), byHash: map[[sha256.Size]byte][]*Unit{}}
 	var old, changed []*File
 	var total int64
 	for _, f := range job.Old {
-		if !f.Private || f.Size >= minPrivate {
+		if IsSource(f) {
 			old, total = append(old, &File{Unit: Unit{Names: f.Names, Size: f.Size}, Path: f.Path}), total+f.Size
 		}
 	}

@@ -46,15 +46,36 @@ func (e *ObjectError) Error() string {
 // them, and then the paths of its directories. One path thus names thousands of objects.
 func WithMetadata(files codec.Files) codec.Files { return metadataFiles{files} }
 
-// OldMetadata describes that file for a commit, given in hex.
-func OldMetadata(files codec.Files, commit string) (codec.OldFile, error) {
-	old := codec.OldFile{Path: metadataName + "/" + commit, Names: []string{metadataName}}
-	f, err := WithMetadata(files).Open(old.Path)
+// An OldCommit is the commit that the old image was exported from.
+type OldCommit struct {
+	// Metadata describes the file that [WithMetadata] adds for it.
+	Metadata codec.OldFile
+	contents map[string]bool // the paths of its content objects
+}
+
+// ReadOldCommit reads a commit, given in hex.
+func ReadOldCommit(files codec.Files, hex string) (OldCommit, error) {
+	sum, err := object.ParseChecksum(hex)
 	if err != nil {
-		return old, err
+		return OldCommit{}, err
 	}
-	old.Size = f.Size()
-	return old, f.Close()
+	c := newCollector(files)
+	c.contents = map[string]bool{}
+	if err := c.commit(sum); err != nil {
+		return OldCommit{}, err
+	}
+	size := int64(len(c.metadata) + len(c.paths))
+	return OldCommit{codec.OldFile{Path: metadataName + "/" + hex, Names: []string{metadataName}, Size: size}, c.contents}, nil
+}
+
+// AsObject returns f under the name of its object, if it is a file of the commit.
+// A host keeps that unchanged, whatever becomes of the file at its own path.
+func (c OldCommit) AsObject(f codec.OldFile) (codec.OldFile, bool) {
+	i := slices.IndexFunc(f.Names, func(name string) bool { return c.contents[name] })
+	if i < 0 {
+		return f, false
+	}
+	return codec.OldFile{Path: f.Names[i], Names: slices.Delete(slices.Clone(f.Names), i, i+1), Size: f.Size}, true
 }
 
 type metadataFiles struct{ codec.Files }
@@ -65,7 +86,7 @@ func (m metadataFiles) Open(name string) (codec.File, error) {
 	if !found || err != nil {
 		return m.Files.Open(name)
 	}
-	c := collector{files: m.Files, seen: map[object.Name]bool{}, subdirs: map[object.Checksum][]object.DirEntry{}}
+	c := newCollector(m.Files)
 	if err := c.commit(sum); err != nil {
 		return nil, err
 	}
@@ -79,6 +100,11 @@ type collector struct {
 	seen            map[object.Name]bool
 	subdirs         map[object.Checksum][]object.DirEntry // of each dirtree
 	metadata, paths []byte
+	contents        map[string]bool // if not nil, it gets the paths of content objects
+}
+
+func newCollector(files codec.Files) *collector {
+	return &collector{files: files, seen: map[object.Name]bool{}, subdirs: map[object.Checksum][]object.DirEntry{}}
 }
 
 func (c *collector) commit(sum object.Checksum) error {
@@ -114,6 +140,11 @@ func (c *collector) directory(dir object.Dir, name string, depth int) error {
 			return &ObjectError{listing, "is invalid"}
 		}
 		c.subdirs[dir.Tree] = tree.Dirs
+		if c.contents != nil {
+			for _, f := range tree.Files {
+				c.contents[objectDir+f.Checksum.As(object.TypeFile).Path(false)] = true
+			}
+		}
 	}
 	for _, sub := range c.subdirs[dir.Tree] {
 		below := path.Join(name, sub.Name)

@@ -122,8 +122,9 @@ func TestOldMetadataIsWhatStrippingGathers(t *testing.T) {
 			dirtree = e.Name
 		}
 	}
-	described, err := OldMetadata(old, commit)
+	read, err := ReadOldCommit(old, commit)
 	testkit.Check(t, err)
+	described := read.Metadata
 	f, err := WithMetadata(old).Open(described.Path)
 	testkit.Check(t, err)
 	got, err := io.ReadAll(io.NewSectionReader(f, 0, described.Size))
@@ -134,7 +135,7 @@ func TestOldMetadataIsWhatStrippingGathers(t *testing.T) {
 	}
 	for problem, body := range map[string][]byte{"is damaged": []byte("other"), "is missing": nil} {
 		old[dirtree] = body
-		_, err := OldMetadata(old, commit)
+		_, err := ReadOldCommit(old, commit)
 		if testkit.WantError(t, err, problem, dirtree[len(objectDir)+3:]); !errors.As(err, new(*ObjectError)) {
 			t.Errorf("got a %T", err)
 		}
