@@ -100,7 +100,7 @@ func TestLongRealBuildersAreImportedByReflink(t *testing.T) {
 }
 
 // This is the way of a rootless build, whose storage cannot be read in place.
-func TestRealBuildersExportAndDropInheritedBlobs(t *testing.T) {
+func TestLongRealBuildersExportAndDropInheritedBlobs(t *testing.T) {
 	ownStorage(t, t.TempDir())
 	path := os.Getenv("PATH")
 	for _, builder := range []build.Builder{build.Buildah, build.Podman} {

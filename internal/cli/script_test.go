@@ -29,7 +29,7 @@ var scriptCommands = map[string]func(ts *testscript.TestScript, neg bool, args [
 // [need:PROGRAM] for a Debian peer. SHEAF_TEST_UPDATE=1 rewrites golden files.
 func TestScripts(t *testing.T) { runScripts(t, "testdata/script") }
 
-// TestLongScripts runs those that spend most of their time in other programs.
+// TestLongScripts runs those that take longest.
 func TestLongScripts(t *testing.T) { runScripts(t, "testdata/script/long") }
 
 func runScripts(t *testing.T, dir string) {

@@ -81,7 +81,7 @@ func TestOstreePullsFromUs(t *testing.T) {
 	})
 }
 
-func TestWePullFromOstree(t *testing.T) {
+func TestLongWePullFromOstree(t *testing.T) {
 	t.Parallel()
 	eachMode(t, func(w *world, mode repo.Mode) {
 		key, source := w.newSigner(map[bool]string{true: "rsa2048", false: "ed25519"}[mode == repo.Bare]), w.theirRepo(repo.Archive)

@@ -121,7 +121,7 @@ func TestLongOnlyAnExactPullFetchesParses(t *testing.T) {
 	}
 }
 
-func TestAnExactDeltaGivesTheOriginalBlobs(t *testing.T) {
+func TestLongAnExactDeltaGivesTheOriginalBlobs(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "", 2)
 	for _, format := range []string{"--dense", "--dense=false"} {

@@ -29,7 +29,7 @@ func spoil(t *testing.T, dir string) {
 	tk.Check(t, errors.Join(err, f.Close()))
 }
 
-func TestDamageCostsBytesButNotTheUpdate(t *testing.T) {
+func TestLongDamageCostsBytesButNotTheUpdate(t *testing.T) {
 	t.Parallel()
 	s := newBootcSite(t, "dense", 2)
 	for _, damage := range []string{"dense", "parse", "old file"} {

@@ -178,7 +178,7 @@ func TestInterruptions(t *testing.T) {
 	}
 }
 
-func TestAnyPairRoundTrips(t *testing.T) {
+func TestLongAnyPairRoundTrips(t *testing.T) {
 	dir, text := t.TempDir(), testkit.Prose(1, 3000)
 	var content func(r *rapid.T, depth int) []byte
 	content = func(r *rapid.T, depth int) []byte {

@@ -43,7 +43,7 @@ func archive(t *testing.T, built testkit.Built) string {
 }
 
 // The imitation of bootc has the real ostree, and so libselinux, do the labelling.
-func TestCommitsAreThoseOfBootcsImitation(t *testing.T) {
+func TestLongCommitsAreThoseOfBootcsImitation(t *testing.T) {
 	t.Parallel()
 	underived := release(1)
 	underived.Layers = nil
