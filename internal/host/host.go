@@ -117,7 +117,7 @@ func (h *Host) change(ctx context.Context, fn func(*menu) error) error {
 		return err
 	}
 	defer h.cleanUp(ctx)
-	return fn(m)
+	return h.explainReadOnly(fn(m))
 }
 
 // installed is change for a host that must have a deployment already. It gives

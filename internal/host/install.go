@@ -79,6 +79,7 @@ func (h *Host) seed(ctx context.Context, t *Target, d *deployment) error {
 	variable := (&tree.Tree{Root: d.built.Tree.Lookup("var")}).Clone().Root
 	rec := h.newRecord()
 	rec.BootMounts = strings.Split(strings.TrimSpace(t.fstab), "\n")
+	warnIfFATUnchecked(ctx, rec.BootMounts, d.built.Tree)
 	if ok, err := etcmerge.SetMounts(etc, rec.BootMounts); err != nil || !ok {
 		return cmp.Or(err, errors.New("the image's /etc/fstab is not a regular file of ordinary size"))
 	}

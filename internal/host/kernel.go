@@ -109,6 +109,13 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 	if disk.Exists(dir) {
 		return nil
 	}
+	// On FAT, syncing one file writes its name before the table of its clusters, and
+	// a power cut between the two is damage. Syncing all writes the table first.
+	barrier, err := disk.NewBarrier(h.Boot)
+	if err != nil {
+		return err
+	}
+	defer barrier.Close()
 	next := dir + ".next"
 	if err := errors.Join(disk.RemoveAll(next), disk.Mkdir(next, 0o755)); err != nil {
 		return err
@@ -119,14 +126,11 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 		if err != nil {
 			return err
 		}
-		if err = tree.Copy(ctx, f, body); err == nil {
-			err = f.Sync()
-		}
-		if err := errors.Join(err, f.Close()); err != nil {
+		if err := errors.Join(tree.Copy(ctx, f, body), f.Close()); err != nil {
 			return err
 		}
 	}
-	if err := disk.SyncDir(next); err != nil {
+	if err := barrier.Sync(); err != nil {
 		return err
 	}
 	if err := disk.Rename(next, dir); err != nil {

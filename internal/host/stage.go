@@ -91,6 +91,7 @@ func (h *Host) differsOnlyInInit(ctx context.Context, latest *entry, d *deployme
 // say at shutdown.
 func (h *Host) rehearse(ctx context.Context, m *menu, rec *record, d *deployment, e *entry) error {
 	h.warnIfOlder(ctx, m.current(), e, d.Image)
+	warnIfFATUnchecked(ctx, rec.BootMounts, d.built.Tree)
 	if _, err := h.planTrial(e, d.built.Tree, architecture(d.Image)); err != nil && h.Tries > 0 {
 		progress.Warnf(ctx, "the host will not fall back by itself if this image fails to boot, since %v", err)
 	}

@@ -77,6 +77,7 @@ func tinyDebian(t *testing.T, bin string) []testkit.Entry {
 	return slices.Concat(kernel, testkit.Busybox(t), programFiles(t, bin), []testkit.Entry{
 		testkit.Symlink("lib", "usr/lib"), testkit.Dir("tmp"),
 		testkit.File("sbin/init", "#!/bin/sh\nexport PATH=/usr/bin:/bin\ndmesg -n 1; stty cols 4000\n"+
+			"[ ! -e /sbin/fsck.vfat ] || /sbin/fsck.vfat -a $(findfs UUID=5EAF-0001)\n"+ // as systemd would
 			"modprobe -a vfat nls_cp437 nls_ascii && mount -a && echo "+busyboxReady+"\nexec sh\n").Perm(0o755),
 	})
 }

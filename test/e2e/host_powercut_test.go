@@ -32,7 +32,13 @@ var (
 func TestHostSurvivesPowerCuts(t *testing.T) {
 	const releases = 4
 	h := newHost(t, "ext4")
-	base := testkit.Tar(tinyDebian(t, h.Bin)...)
+	fsck := testkit.ProgramFiles(t, "fsck.vfat", "sbin/fsck.vfat")
+	for i, file := range fsck {
+		if strings.HasPrefix(file.Name, "lib/") { // which is a symlink in the guest
+			fsck[i].Name = "usr/" + file.Name
+		}
+	}
+	base := testkit.Tar(append(tinyDebian(t, h.Bin), fsck...)...)
 	kernelPath := "boot/vmlinuz-" + kernelOf(t, "host-13")
 	kernel, err := os.ReadFile(rootfs(t, "host-13") + "/" + kernelPath)
 	testkit.Check(t, err)
@@ -155,7 +161,8 @@ func TestHostSurvivesPowerCuts(t *testing.T) {
 	}
 
 	console.Run(switchToNext() + " && " + finalize + " && sheaf -q fsck")
-	wantOutput(t, console, "ls /sysroot/state/deploy | wc -l; ls /sysroot/boot | wc -l", "2\n4")
+	// The files that end in .REC are lost clusters, which fsck has kept.
+	wantOutput(t, console, "ls /sysroot/state/deploy | wc -l; ls /sysroot/boot | grep -vc '[.]REC$'", "2\n4")
 	testkit.Check(t, machine.Kill())
 	console.Wait()
 	if start(); running != next {

@@ -1,0 +1,35 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sheaf/sheaf/internal/progress"
+	"github.com/sheaf/sheaf/internal/tree"
+)
+
+// FAT has no journal. A power cut while it is written may leave damage on which the
+// kernel makes it read-only, and then no update succeeds until fsck has run.
+
+// warnIfFATUnchecked warns if one of mounts, which are lines of fstab, is FAT and
+// the image has nothing with which its boot could check that.
+func warnIfFATUnchecked(ctx context.Context, mounts []string, files *tree.Tree) {
+	isFAT := func(line string) bool { return slices.Contains(strings.Fields(line), "vfat") }
+	hasFsck := func(dir string) bool { _, _, err := files.Resolve(dir + "/fsck.vfat"); return err == nil }
+	if slices.ContainsFunc(mounts, isFAT) && !slices.ContainsFunc([]string{"/usr/sbin", "/usr/bin", "/sbin"}, hasFsck) {
+		progress.Warnf(ctx, "the image has no fsck.vfat, so a power cut during an update may stop later updates until the boot partition is repaired; add dosfstools to it")
+	}
+}
+
+// explainReadOnly adds to err what to do if the boot partition takes no writes.
+func (h *Host) explainReadOnly(err error) error {
+	if errors.Is(err, unix.EROFS) && errors.Is(unix.Access(h.Boot, unix.W_OK), unix.EROFS) {
+		return fmt.Errorf("%w; if the kernel's log says that the boot partition is damaged, unmount it and run fsck on it", err)
+	}
+	return err
+}
