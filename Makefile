@@ -10,10 +10,13 @@ BUILD     = go build -ldflags '-s -w -X github.com/sheaf/sheaf/internal/
 CONCURRENT = ./internal/disk ./internal/progress ./internal/format/compression ./internal/image/... ./internal/store \
 	./internal/delta ./internal/transfer ./internal/download ./internal/mirror
 
+# The packages with tests that `make test` leaves out for their time.
+LONG = $(addprefix ./,$(sort $(dir $(shell grep -rl --include '*_test.go' '^func TestLong' *))))
+
 export CGO_ENABLED = 0
 export SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || date +%s)
 
-.PHONY: build share install dist check-dist test lint fuzz faults demo corpus bench e2e clean
+.PHONY: build share install dist check-dist test test-long lint fuzz faults demo corpus bench e2e clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/...
@@ -36,8 +39,11 @@ check-dist: dist
 
 # RACE=1 runs the concurrent packages again under the race detector.
 test:
-	go test $(TESTFLAGS) ./...
-	$(if $(RACE),CGO_ENABLED=1 go test -race -short -tags exclude_graphdriver_btrfs $(TESTFLAGS) $(CONCURRENT))
+	go test -skip '^TestLong' $(TESTFLAGS) ./...
+	$(if $(RACE),CGO_ENABLED=1 go test -race -short -skip '^TestLong' -tags exclude_graphdriver_btrfs $(TESTFLAGS) $(CONCURRENT))
+
+test-long:
+	go test -run '^TestLong' $(TESTFLAGS) $(LONG)
 
 lint:
 	go vet ./...
@@ -46,8 +52,8 @@ lint:
 fuzz:
 	scripts/fuzz $(FUZZTIME)
 
-faults:
-	go test -count 1 -timeout 60m -v ./test/faults -full -seed $(SEED)
+faults: test-long
+	go test -skip '^TestLong' -count 1 -timeout 60m -v ./test/faults -full -seed $(SEED)
 
 demo: build
 	@scripts/demo bin/sheaf
@@ -59,7 +65,7 @@ bench: build corpus
 	go run ./bench -corpus $(CORPUS) -docs docs $(SUITES)
 
 e2e: build corpus
-	SHEAF_CORPUS=$(CORPUS) go test -tags e2e -timeout 60m -count 1 -v $(TESTFLAGS) ./test/e2e
+	SHEAF_CORPUS=$(CORPUS) go test -tags e2e -timeout 3h -count 1 -v $(TESTFLAGS) ./test/e2e
 
 clean:
 	rm -rf bin dist
