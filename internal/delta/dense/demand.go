@@ -44,6 +44,8 @@ type tariff struct {
 	// and that of a stream's plain bytes, as a source and as a result.
 	patched, scanned   float64
 	unpacked, repacked [lz.LZ4 + 1]float64
+	// searched is added for each plain byte of a stream that no old parse guides.
+	searched float64
 	// coded is for each byte of a section.
 	coded [frame.Sections]float64
 }
@@ -51,15 +53,15 @@ type tariff struct {
 // tariffs are by payload version. They are rough: enough to tell seconds from minutes.
 var tariffs = map[codec.Version]tariff{
 	1: {
-		entry: 20e3, output: 1, patched: 5, scanned: 3,
+		entry: 20e3, output: 1, patched: 5, scanned: 3, searched: 70,
 		unpacked: [...]float64{lz.Deflate: 5, lz.Gzip: 5, lz.XZ: 15, lz.Zstd: 4, lz.LZ4: 1},
 		repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 40, lz.Zstd: 10, lz.LZ4: 10},
 		coded:    [frame.Sections]float64{frame.References: 1000, frame.Differences: 1000, frame.NewData: 1800, frame.Parses: 1300},
 	},
 	2: {
-		entry: 20e3, output: 1, patched: 4, scanned: 3,
+		entry: 20e3, output: 1, patched: 4, scanned: 3, searched: 70,
 		unpacked: [...]float64{lz.Deflate: 5, lz.Gzip: 5, lz.XZ: 11, lz.Zstd: 4, lz.LZ4: 1},
-		repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 28, lz.Zstd: 7, lz.LZ4: 10},
+		repacked: [...]float64{lz.Deflate: 20, lz.Gzip: 20, lz.XZ: 24, lz.Zstd: 7, lz.LZ4: 10},
 		coded:    [frame.Sections]float64{frame.References: 1000, frame.Differences: 500, frame.NewData: 700, frame.Parses: 850},
 	},
 }
@@ -83,6 +85,9 @@ func (t tariff) node(n *recipe.Node) (ns float64) {
 	switch n.Kind {
 	case recipe.Stream:
 		ns = t.repacked[n.Family] * float64(n.Plain.Size)
+		if !n.Guided() {
+			ns += t.searched * float64(n.Plain.Size)
+		}
 	case recipe.Patch:
 		ns = t.patched * float64(n.Size)
 	default:

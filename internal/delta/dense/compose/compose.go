@@ -117,7 +117,7 @@ func fitParams(entries []frame.Entry, most frame.Params) (p frame.Params, novel 
 // parseTables is how many bytes the match finder should have for a stream. One
 // with an old parse to follow seldom searches, and gets fewer.
 func parseTables(n *recipe.Node) int64 {
-	if slices.ContainsFunc(n.Plain.Excerpts, func(v recipe.Excerpt) bool { return v.Tokens > 0 }) {
+	if n.Guided() {
 		return min(8*n.Plain.Size, max(n.Plain.Size/4, 7<<20))
 	}
 	return 8 * n.Plain.Size

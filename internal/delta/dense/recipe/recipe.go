@@ -9,6 +9,7 @@ package recipe
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/sheaf/sheaf/internal/delta/dense/patch"
 	"github.com/sheaf/sheaf/internal/format/lz"
@@ -121,6 +122,12 @@ type Hole struct {
 // straight through and so may be of any size.
 func (n *Node) Streamed() bool {
 	return n.Kind == Copy && len(n.Excerpts) == 1 && n.Excerpts[0].Family == lz.None && n.Excerpts[0].Origin != Outer
+}
+
+// Guided reports whether the stream n has an old parse to follow. Without one, its
+// matches have to be searched for.
+func (n *Node) Guided() bool {
+	return slices.ContainsFunc(n.Plain.Excerpts, func(v Excerpt) bool { return v.Tokens > 0 })
 }
 
 // Walk calls visit for n and every node within it.
