@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"unsafe"
 
@@ -21,6 +22,7 @@ import (
 // and no buffer may be touched after [Arena.Close].
 type Arena struct {
 	*space
+	isScope  bool
 	held     int64 // of the heap
 	mappings [][]byte
 	kept     []any
@@ -35,6 +37,9 @@ type space struct {
 
 	mu   sync.Mutex
 	room int64
+	// idle are the mappings of closed scopes. Using one again spares the page
+	// faults of a new file, and gives the disk no further blocks to write.
+	idle [][]byte
 }
 
 // leastSpilled is the smallest buffer that is worth a file.
@@ -61,7 +66,7 @@ func (a *Arena) Scope() *Arena {
 	if a == nil {
 		return nil
 	}
-	return &Arena{space: a.space, block: a.block}
+	return &Arena{space: a.space, isScope: true, block: a.block}
 }
 
 // Close frees the buffers that were made from a itself.
@@ -71,11 +76,19 @@ func (a *Arena) Close() {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for _, m := range a.mappings {
-		_ = unix.Munmap(m) // it fails only for what is no mapping
+	a.idle = append(a.idle, a.mappings...)
+	if !a.isScope {
+		a.dropIdle()
 	}
 	a.room += a.held
 	a.held, a.mappings, a.kept = 0, nil, nil
+}
+
+func (s *space) dropIdle() {
+	for _, m := range s.idle {
+		_ = unix.Munmap(m) // it fails only for what is no mapping
+	}
+	s.idle = nil
 }
 
 // Keep keeps v alive until a is closed, so that a's buffers may point to it.
@@ -146,7 +159,28 @@ func (a *Arena) take(size int64) bool {
 	return true
 }
 
+// takeIdle returns the smallest idle mapping that has size bytes. If there is none
+// it drops them all, so that the files do not add up.
+func (a *Arena) takeIdle(size int64) []byte {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	slices.SortFunc(a.idle, func(x, y []byte) int { return len(x) - len(y) })
+	i := slices.IndexFunc(a.idle, func(m []byte) bool { return int64(len(m)) >= size })
+	if i < 0 {
+		a.dropIdle()
+		return nil
+	}
+	mapping := a.idle[i]
+	a.idle, a.mappings = slices.Delete(a.idle, i, i+1), append(a.mappings, mapping)
+	return mapping
+}
+
 func (a *Arena) spill(size int64) ([]byte, error) {
+	if mapping := a.takeIdle(size); mapping != nil {
+		clear(mapping[:size])
+		return mapping, nil
+	}
+	size += size / 8 // so that it also serves the next buffer of about this size
 	if err := a.guard.Need(size); err != nil {
 		return nil, err
 	}

@@ -131,8 +131,8 @@ func TestArenaSpillsOnlyBeyondItsRoom(t *testing.T) {
 	a := NewArena(4<<20, dir, disk.NewGuard(dir, 0))
 	defer a.Close()
 	for range 3 {
-		scope := a.Scope()
-		if Make[byte](scope, 2<<20); mappedFrom(t, dir) != 0 {
+		scope, before := a.Scope(), mappedFrom(t, dir)
+		if Make[byte](scope, 2<<20); mappedFrom(t, dir) != before || len(scope.mappings) > 0 {
 			t.Fatal("a buffer that fits went to a file")
 		}
 		words := Make[uint32](scope, 1<<20)
@@ -189,5 +189,26 @@ func TestScopesReuseOneBlock(t *testing.T) {
 		if first = cmp.Or(first, &held[0]); first != &held[0] {
 			t.Error("the second scope has another block")
 		}
+	}
+}
+
+func TestAScopeLeavesItsFileToTheNext(t *testing.T) {
+	dir := t.TempDir()
+	a := NewArena(0, dir, disk.NewGuard(dir, 0))
+	var last *byte
+	for _, c := range []struct {
+		size   int
+		reused bool
+	}{{1 << 20, false}, {1<<20 + 100, true}, {1 << 18, true}, {1 << 21, false}} {
+		scope := a.Scope()
+		buffer := Make[byte](scope, c.size)
+		if reused := &buffer[0] == last; c.reused && !reused || mappedFrom(t, dir) != 1 || bytes.Count(buffer, []byte{0}) != c.size {
+			t.Errorf("%d bytes: reused is %v, with %d files, or they are not zero", c.size, reused, mappedFrom(t, dir))
+		}
+		buffer[0], buffer[c.size-1], last = 1, 1, &buffer[0]
+		scope.Close()
+	}
+	if a.Close(); mappedFrom(t, dir) != 0 {
+		t.Error("a file outlasts the arena")
 	}
 }
