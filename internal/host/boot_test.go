@@ -164,3 +164,23 @@ func TestSealedImages(t *testing.T) {
 	m.wantVersions("4 - 4 2")
 	m.wantArgs("[rw ROOT mine]")
 }
+
+func TestAKernelThatWasHalfRemovedIsCopiedAgain(t *testing.T) {
+	m := newMachine(t, 0)
+	m.install(bootable("1"))
+	next := bootable("2", testkit.File(modules+"/vmlinuz", "another kernel"))
+	m.stage(m.request(next))
+	staged, err := m.readEntries(stagedDir)
+	testkit.Check(t, err)
+	// This is what a kill leaves, between dropping the entry and removing all its files.
+	kernel := m.inBoot(staged[0].Linux)
+	testkit.Check(t, m.dropStaged())
+	testkit.Check(t, os.Remove(kernel))
+	m.update(next)
+	if got, err := os.ReadFile(kernel); string(got) != "another kernel" {
+		t.Errorf("the kernel is %q: %v", got, err)
+	}
+	if left, _ := filepath.Glob(m.Boot + "/*.next"); len(left) > 0 {
+		t.Errorf("%v is left", left)
+	}
+}

@@ -41,14 +41,21 @@ func (h *Host) removeUnused(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	err = disk.RemoveAll(filepath.Join(h.Boot, nextDir))
-	for dir, ours := range map[string]*regexp.Regexp{h.Boot: kernelName, h.Store.Path(guest.DeployDir): deployName} {
+	unused := func(dir string, ours *regexp.Regexp) (paths []string) {
 		files, _ := os.ReadDir(dir)
 		for _, file := range files {
 			if ours.MatchString(file.Name()) && !used[file.Name()] {
-				err = errors.Join(err, etcmerge.Remove(ctx, filepath.Join(dir, file.Name())))
+				paths = append(paths, filepath.Join(dir, file.Name()))
 			}
 		}
+		return paths
+	}
+	remove := func(path string) error { return etcmerge.Remove(ctx, path) }
+	for _, path := range append(unused(h.Boot, kernelName), filepath.Join(h.Boot, nextDir)) {
+		err = errors.Join(err, h.removeFromBoot(path, remove))
+	}
+	for _, path := range unused(h.Store.Path(guest.DeployDir), deployName) {
+		err = errors.Join(err, remove(path))
 	}
 	return errors.Join(err, h.endTrials())
 }

@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/tree"
 )
@@ -24,6 +27,28 @@ func warnIfFATUnchecked(ctx context.Context, mounts []string, files *tree.Tree) 
 	if slices.ContainsFunc(mounts, isFAT) && !slices.ContainsFunc([]string{"/usr/sbin", "/usr/bin", "/sbin"}, hasFsck) {
 		progress.Warnf(ctx, "the image has no fsck.vfat, so a power cut during an update may stop later updates until the boot partition is repaired; add dosfstools to it")
 	}
+}
+
+// removeFromBoot has remove delete a tree of the boot partition. FAT frees a file's
+// clusters at once, and writes its table before its directories, so a power cut could
+// leave a name that leads to free space. It frees nothing that is open, so the tree is
+// held open until its names are gone from the disk. A cut then only leaks the space.
+func (h *Host) removeFromBoot(path string, remove func(path string) error) error {
+	if !disk.Exists(path) {
+		return nil
+	}
+	var held []int
+	_ = filepath.WalkDir(path, func(name string, _ fs.DirEntry, _ error) error { // remove reports what is wrong
+		if fd, err := unix.Open(name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err == nil {
+			held = append(held, fd)
+		}
+		return nil
+	})
+	err := errors.Join(remove(path), disk.SyncFS(h.Boot))
+	for _, fd := range held {
+		_ = unix.Close(fd) // nothing was written through it
+	}
+	return err
 }
 
 // explainReadOnly adds to err what to do if the boot partition takes no writes.

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"os"
 	"path"
 	"path/filepath"
 
@@ -103,10 +104,20 @@ func (h *Host) loaderPath(b *bootFiles) (string, error) {
 	return path.Join(mount.Root, mount.Below, b.dir()), err
 }
 
+// hasBootFiles reports whether the boot partition has all of b. An interrupted
+// removal leaves a directory that has only some.
+func (h *Host) hasBootFiles(b *bootFiles) bool {
+	for name, body := range b.files {
+		if info, err := os.Stat(filepath.Join(h.Boot, b.dir(), name)); err != nil || info.Size() != body.Size() {
+			return false
+		}
+	}
+	return true
+}
+
 // writeBootFiles copies b to the boot partition, whole and durable.
 func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
-	dir := filepath.Join(h.Boot, b.dir())
-	if disk.Exists(dir) {
+	if h.hasBootFiles(b) {
 		return nil
 	}
 	// On FAT, syncing one file writes its name before the table of its clusters, and
@@ -116,8 +127,9 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 		return err
 	}
 	defer barrier.Close()
+	dir := filepath.Join(h.Boot, b.dir())
 	next := dir + ".next"
-	if err := errors.Join(disk.RemoveAll(next), disk.Mkdir(next, 0o755)); err != nil {
+	if err := errors.Join(h.removeFromBoot(next, disk.RemoveAll), disk.Mkdir(next, 0o755)); err != nil {
 		return err
 	}
 	for name, body := range b.files {
@@ -133,7 +145,7 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 	if err := barrier.Sync(); err != nil {
 		return err
 	}
-	if err := disk.Rename(next, dir); err != nil {
+	if err := replaceDir(next, dir); err != nil { // what it replaces is cleaned up later
 		return err
 	}
 	return disk.SyncDir(h.Boot)

@@ -41,7 +41,7 @@ func (h *Host) publish(m *menu, entries ...*entry) error {
 		return err
 	}
 	defer barrier.Close()
-	if err := disk.RemoveAll(next); err != nil {
+	if err := h.removeFromBoot(next, disk.RemoveAll); err != nil {
 		return err
 	}
 	if err := disk.MkdirAll(next, 0o755); err != nil {
@@ -129,8 +129,5 @@ func (h *Host) writeStaged(e *entry) error {
 }
 
 func (h *Host) dropStaged() error {
-	if err := disk.RemoveAll(filepath.Join(h.Boot, stagedDir)); err != nil {
-		return err
-	}
-	return disk.SyncDir(filepath.Join(h.Boot, loaderDir))
+	return h.removeFromBoot(filepath.Join(h.Boot, stagedDir), disk.RemoveAll)
 }

@@ -17,7 +17,7 @@ const bootReserve = 1 << 20
 // checkRoom fails unless the boot partition has b, or can take it once that many
 // bytes are freed.
 func (h *Host) checkRoom(b *bootFiles, freed int64) error {
-	if disk.Exists(filepath.Join(h.Boot, b.dir())) {
+	if h.hasBootFiles(b) {
 		return nil
 	}
 	size := -freed
