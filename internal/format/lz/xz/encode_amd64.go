@@ -19,7 +19,7 @@ type encoding struct {
 }
 
 // token tells the assembly the layout of an [lz.Token].
-type token struct{ pos, dist, lengthAndAlt uint32 } //nolint:unused // by the assembly
+type token struct{ pos, dist, lengthAndAlt uint32 }
 
 // matchedTrees has two bits for each bit of an expected byte: the number of its literal tree.
 var matchedTrees = func() (t [256]uint16) { //nolint:unused // by the assembly
