@@ -1,6 +1,9 @@
 package host
 
 import (
+	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -28,4 +31,15 @@ func TestAReadOnlyBootPartitionPointsToFsck(t *testing.T) {
 	if _, err := m.Stage(m.ctx(), m.request(bootable("2"))); err == nil || !strings.Contains(err.Error(), "run fsck") {
 		t.Errorf("staging says %v", err)
 	}
+}
+
+func TestAStagedEntryThatFsckEmptiedIsNone(t *testing.T) {
+	m := newMachine(t, 0)
+	m.install(bootable("1"))
+	m.stage(m.request(bootable("2")))
+	path := filepath.Join(m.Boot, stagedDir, stagedName)
+	testkit.Check(t, errors.Join(os.Truncate(path, 0), os.WriteFile(path+".next", []byte("half an ent"), 0o644)))
+	m.wantVersions("1 - 1 -")
+	m.update(bootable("2"))
+	m.wantVersions("2 - 2 1")
 }

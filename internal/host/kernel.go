@@ -148,5 +148,5 @@ func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 	if err := replaceDir(next, dir); err != nil { // what it replaces is cleaned up later
 		return err
 	}
-	return disk.SyncDir(h.Boot)
+	return barrier.Sync() // a sync of the directory alone would leave the new name empty on FAT
 }

@@ -155,6 +155,10 @@ func (h *Host) eachEntry(dir, prefix string, fn func(*entry)) error {
 		if name := strings.ToLower(file.Name()); !strings.HasPrefix(name, prefix) || !strings.HasSuffix(name, bls.Suffix) || name[0] == '.' {
 			continue
 		}
+		// On FAT, fsck empties a file that a power cut caught while it was replaced.
+		if info, err := file.Info(); err == nil && info.Size() == 0 && dir == stagedDir {
+			continue
+		}
 		path := filepath.Join(h.Boot, dir, file.Name())
 		e, err := readEntry(path)
 		if err != nil {

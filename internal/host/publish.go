@@ -119,13 +119,27 @@ func (h *Host) writeStaged(e *entry) error {
 	if err != nil {
 		return err
 	}
-	if err := disk.MkdirAll(filepath.Join(h.Boot, stagedDir), 0o755); err != nil {
+	// As for a kernel, FAT needs all synced, so that no name comes before its clusters.
+	barrier, err := disk.NewBarrier(h.Boot)
+	if err != nil {
 		return err
 	}
-	if err := disk.WriteFile(filepath.Join(h.Boot, stagedDir, stagedName), text, 0o644); err != nil {
+	defer barrier.Close()
+	path := filepath.Join(h.Boot, stagedDir, stagedName)
+	next := path + ".next"
+	if err := errors.Join(disk.MkdirAll(filepath.Dir(path), 0o755), h.removeFromBoot(next, disk.Remove)); err != nil {
 		return err
 	}
-	return disk.SyncDir(filepath.Join(h.Boot, loaderDir))
+	if err := disk.WriteNew(next, text, 0o644); err != nil {
+		return err
+	}
+	if err := barrier.Sync(); err != nil {
+		return err
+	}
+	if err := disk.Rename(next, path); err != nil {
+		return err
+	}
+	return barrier.Sync()
 }
 
 func (h *Host) dropStaged() error {
