@@ -1,5 +1,6 @@
 #include "funcdata.h"
 #include "go_asm.h"
+#include "model_amd64.h"
 #include "textflag.h"
 
 // This is decodeSymbolsPortable of decode.go, which says what each step means.
@@ -10,8 +11,6 @@
 //	R13  the tree being decoded    BX   the node in that tree
 //
 // AX, CX, DX, R12, R14 and R15 are scratch.
-
-#define TREE_SIZE 512
 
 #define FILL \
 	CMPL R8, $0x1000000; \
@@ -106,16 +105,6 @@
 	XORL    DX, CX;           \
 	ANDL    CX, R15
 
-// NEXT_STATE sets the state that follows R12 after a match.
-#define NEXT_STATE(afterLiteral, afterMatch) \
-	MOVL    $afterLiteral, AX;        \
-	MOVL    $afterMatch, CX;          \
-	CMPL    R12, $const_literalState; \
-	CMOVLCC CX, AX;                   \
-	MOVL    AX, model_state(R10)
-
-#define REPEAT(k) (model_repeats+4*k)(R10)
-
 // SPELT_IF_IN makes the token's alt in DX that in AX if repeat k is the distance in R14.
 #define SPELT_IF_IN(k) \
 	CMPL    R14, REPEAT(k); \
@@ -152,23 +141,7 @@ symbol:
 	ADDL R15, BX                 // the state and the position state
 	IF_ONE(model_isMatch(R10)(BX*2), match)
 
-	XORL    DX, DX
-	TESTQ   R11, R11
-	JEQ     2(PC)
-	MOVBLZX -1(DI)(R11*1), DX
-	MOVL    R11, AX
-	ANDL    model_literalMask(R10), AX
-	SHLL    $8, AX
-	ADDL    DX, AX
-	MOVL    model_lc(R10), CX
-	SHLL    CX, AX
-	SHRL    $8, AX
-	ANDL    $15, AX
-	IMULL   $(3*TREE_SIZE), AX
-	LEAQ    model_literal(R10)(AX*1), R13
-	LEAQ    ·afterLiteral(SB), AX
-	MOVL    (AX)(R12*4), AX
-	MOVL    AX, model_state(R10)
+	START_LITERAL
 	CMPL    R12, $const_literalState
 	JCC     matchedLiteral
 	ROOT

@@ -1,5 +1,6 @@
 #include "funcdata.h"
 #include "go_asm.h"
+#include "model_amd64.h"
 #include "textflag.h"
 
 // This is encodeSymbolsPortable of encode.go, which says what each step means. No
@@ -13,8 +14,6 @@
 //	R15  the bits still to encode, inverted
 //
 // AX, CX, DX, DI and R12 are scratch.
-
-#define TREE_SIZE 512
 
 // DRAIN always stores the top digit, and moves past it if the range has become narrow.
 #define DRAIN \
@@ -103,16 +102,6 @@
 	SHLL $4, BX;                  \
 	ADDL R15, BX
 
-// NEXT_STATE sets the state that follows R12 after a match.
-#define NEXT_STATE(afterLiteral, afterMatch) \
-	MOVL    $afterLiteral, AX;        \
-	MOVL    $afterMatch, CX;          \
-	CMPL    R12, $const_literalState; \
-	CMOVLCC CX, AX;                   \
-	MOVL    AX, model_state(R10)
-
-#define REPEAT(k) (model_repeats+4*k)(R10)
-
 // AGE moves a recent distance to the slot after its own.
 #define AGE(from, to) \
 	MOVL REPEAT(from), CX; \
@@ -156,23 +145,7 @@ symbol:
 	JCC  match
 	ZERO(model_isMatch(R10)(BX*2))
 	MOVQ    dict-8(SP), DI
-	XORL    DX, DX
-	TESTQ   R11, R11
-	JEQ     2(PC)
-	MOVBLZX -1(DI)(R11*1), DX
-	MOVL    R11, AX
-	ANDL    model_literalMask(R10), AX
-	SHLL    $8, AX
-	ADDL    DX, AX
-	MOVL    model_lc(R10), CX
-	SHLL    CX, AX
-	SHRL    $8, AX
-	ANDL    $15, AX
-	IMULL   $(3*TREE_SIZE), AX
-	LEAQ    model_literal(R10)(AX*1), R13
-	LEAQ    ·afterLiteral(SB), AX
-	MOVL    (AX)(R12*4), AX
-	MOVL    AX, model_state(R10)
+	START_LITERAL
 	MOVBLZX (DI)(R11*1), R15
 	CMPL    R12, $const_literalState
 	JCC     matchedLiteral
