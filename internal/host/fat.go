@@ -29,7 +29,7 @@ func warnIfFATUnchecked(ctx context.Context, mounts []string, files *tree.Tree) 
 	}
 }
 
-// removeFromBoot has remove delete a tree of the boot partition. FAT frees a file's
+// removeFromBoot calls remove on a path of the boot partition. FAT frees a file's
 // clusters at once, and writes its table before its directories, so a power cut could
 // leave a name that leads to free space. It frees nothing that is open, so the tree is
 // held open until its names are gone from the disk. A cut then only leaks the space.

@@ -119,7 +119,8 @@ func (h *Host) writeStaged(e *entry) error {
 	if err != nil {
 		return err
 	}
-	// As for a kernel, FAT needs all synced, so that no name comes before its clusters.
+	// The whole partition is synced. On FAT, syncing one file writes its name before the
+	// table of its clusters, and a power cut between the two is damage.
 	barrier, err := disk.NewBarrier(h.Boot)
 	if err != nil {
 		return err

@@ -102,8 +102,8 @@ func (a *Arena) Keep(v any) {
 }
 
 // Make returns n zero values. The garbage collector does not look into files
-// or reused blocks, so they may point only to what [Arena.Keep] holds. If no file can be made, the
-// enclosing [Arena.Run] ends with the error.
+// or reused blocks, so they may point only to what [Arena.Keep] holds. If no file
+// can be made, the enclosing [Arena.Run] ends with the error.
 func Make[T any](a *Arena, n int) []T {
 	var element T
 	size := int64(n) * int64(unsafe.Sizeof(element))

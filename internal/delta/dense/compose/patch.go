@@ -17,8 +17,9 @@ const (
 	// A source in another frame makes this one wait for it. worthWaiting is how many
 	// bytes they must share for that.
 	worthWaiting = 32 << 10
-	// Unpacking is slow, and modules share a little with hundreds of others. A further
-	// source that is packed must give one byte for every unpackYield that loading it touches.
+	// Unpacking is slow, and modules share a little with hundreds of others. So a second
+	// or third source that is compressed is taken only if the bytes that it shares with the
+	// new file are at least 1/unpackYield of those that are read and unpacked to load it.
 	unpackYield = 16
 	// leastUse is the fewest bytes for which a source is named.
 	leastUse = 32

@@ -102,8 +102,9 @@ func Decode(ctx context.Context, in Inputs, p Params, sections [Sections][]byte,
 // mostReused is enough for all but the largest of a kernel's modules.
 const mostReused = 32 << 20
 
-// reuseFor lets small recipes share one block of memory. It is let go before a
-// recipe that needs the frame's room for itself.
+// reuseFor chooses where the buffers of the recipe n come from. Small recipes use
+// one block in turn. If n and that block together would exceed the memory that the
+// frame has declared, the block is freed and n takes from the heap.
 func (b *builder) reuseFor(n *recipe.Node) {
 	switch size := min(b.params.Room/2, mostReused); {
 	case n.Memory()+size > b.params.Room:

@@ -31,8 +31,9 @@ func (s *scanner) scanX86(sec *section) {
 	}
 }
 
-// Two bytes may end an opcode that scanX86 looks for only if their entries here
-// share a bit. It passes the rest with one branch, which is seldom mispredicted.
+// These tables let scanX86 pass over most bytes with one test. A displacement can
+// follow the bytes a and b only if opcodeStart[a] and opcodeEnd[b] share a bit: b is a
+// call, a jump or a relative operand, or a is 0x0f and b a conditional jump.
 var opcodeStart, opcodeEnd = func() (start, end [256]uint8) {
 	const anyByte, escape = 1, 2
 	for op := range end {
