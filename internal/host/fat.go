@@ -29,6 +29,31 @@ func warnIfFATUnchecked(ctx context.Context, mounts []string, files *tree.Tree) 
 	}
 }
 
+// replaceOnBoot has write make next, and move put that at path, atomically and durably.
+// The whole partition is synced each time. On FAT, syncing one file writes its name
+// before the table of its clusters, and a power cut between the two is damage. Syncing
+// only the directory would leave the new name empty.
+func (h *Host) replaceOnBoot(path, next string, move func(next, path string) error, write func(next string) error) error {
+	barrier, err := disk.NewBarrier(h.Boot)
+	if err != nil {
+		return err
+	}
+	defer barrier.Close()
+	if err := h.removeFromBoot(next, disk.RemoveAll); err != nil {
+		return err
+	}
+	if err := write(next); err != nil {
+		return err
+	}
+	if err := barrier.Sync(); err != nil {
+		return err
+	}
+	if err := move(next, path); err != nil {
+		return err
+	}
+	return barrier.Sync()
+}
+
 // removeFromBoot calls remove on a path of the boot partition. FAT frees a file's
 // clusters at once, and writes its table before its directories, so a power cut could
 // leave a name that leads to free space. It frees nothing that is open, so the tree is

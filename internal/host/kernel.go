@@ -115,38 +115,27 @@ func (h *Host) hasBootFiles(b *bootFiles) bool {
 	return true
 }
 
-// writeBootFiles copies b to the boot partition, whole and durable.
+// writeBootFiles copies b to the boot partition, whole and durable. What that
+// replaces is cleaned up later.
 func (h *Host) writeBootFiles(ctx context.Context, b *bootFiles) error {
 	if h.hasBootFiles(b) {
 		return nil
 	}
-	// On FAT, syncing one file writes its name before the table of its clusters, and
-	// a power cut between the two is damage. Syncing all writes the table first.
-	barrier, err := disk.NewBarrier(h.Boot)
-	if err != nil {
-		return err
-	}
-	defer barrier.Close()
 	dir := filepath.Join(h.Boot, b.dir())
-	next := dir + ".next"
-	if err := errors.Join(h.removeFromBoot(next, disk.RemoveAll), disk.Mkdir(next, 0o755)); err != nil {
-		return err
-	}
-	for name, body := range b.files {
-		// An image's initramfs may hold keys.
-		f, err := disk.Create(filepath.Join(next, name), 0o600)
-		if err != nil {
+	return h.replaceOnBoot(dir, dir+".next", replaceDir, func(next string) error {
+		if err := disk.Mkdir(next, 0o755); err != nil {
 			return err
 		}
-		if err := errors.Join(tree.Copy(ctx, f, body), f.Close()); err != nil {
-			return err
+		for name, body := range b.files {
+			// An image's initramfs may hold keys.
+			f, err := disk.Create(filepath.Join(next, name), 0o600)
+			if err != nil {
+				return err
+			}
+			if err := errors.Join(tree.Copy(ctx, f, body), f.Close()); err != nil {
+				return err
+			}
 		}
-	}
-	if err := barrier.Sync(); err != nil {
-		return err
-	}
-	if err := replaceDir(next, dir); err != nil { // what it replaces is cleaned up later
-		return err
-	}
-	return barrier.Sync() // a sync of the directory alone would leave the new name empty on FAT
+		return nil
+	})
 }

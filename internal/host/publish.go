@@ -35,21 +35,19 @@ func (e *entry) osID() string {
 // publish replaces the store's entries in m with entries, the default first.
 // Other systems' entries stay. A boot loader sees the old menu or the new.
 func (h *Host) publish(m *menu, entries ...*entry) error {
-	next, live := filepath.Join(h.Boot, nextDir), filepath.Join(h.Boot, entriesDir)
-	barrier, err := disk.NewBarrier(h.Boot)
-	if err != nil {
-		return err
-	}
-	defer barrier.Close()
-	if err := h.removeFromBoot(next, disk.RemoveAll); err != nil {
-		return err
-	}
-	if err := disk.MkdirAll(next, 0o755); err != nil {
-		return err
-	}
-	if err := copyForeign(m, live, next); err != nil {
-		return err
-	}
+	live := filepath.Join(h.Boot, entriesDir)
+	return h.replaceOnBoot(live, filepath.Join(h.Boot, nextDir), replaceDir, func(next string) error {
+		if err := disk.MkdirAll(next, 0o755); err != nil {
+			return err
+		}
+		if err := copyForeign(m, live, next); err != nil {
+			return err
+		}
+		return writeEntries(next, entries)
+	})
+}
+
+func writeEntries(dir string, entries []*entry) error {
 	// systemd-boot goes by sort key, upwards, and GRUB by file name, downwards.
 	// All entries are named after the first, so that only their rank decides.
 	osID, version := entries[0].osID(), entries[0].Version
@@ -60,17 +58,11 @@ func (h *Host) publish(m *menu, entries ...*entry) error {
 		}
 		number := max(len(entries)-1, 1) - rank
 		name := bls.FileName(fmt.Sprintf("%s%s-%s-%d", entryPrefix, nameWord(osID), nameWord(version), number), e.tries)
-		if err := disk.WriteNew(filepath.Join(next, name), text, 0o644); err != nil {
+		if err := disk.WriteNew(filepath.Join(dir, name), text, 0o644); err != nil {
 			return err
 		}
 	}
-	if err := barrier.Sync(); err != nil {
-		return err
-	}
-	if err := replaceDir(next, live); err != nil {
-		return err
-	}
-	return barrier.Sync()
+	return nil
 }
 
 func copyForeign(m *menu, from, to string) error {
@@ -119,28 +111,13 @@ func (h *Host) writeStaged(e *entry) error {
 	if err != nil {
 		return err
 	}
-	// The whole partition is synced. On FAT, syncing one file writes its name before the
-	// table of its clusters, and a power cut between the two is damage.
-	barrier, err := disk.NewBarrier(h.Boot)
-	if err != nil {
-		return err
-	}
-	defer barrier.Close()
 	path := filepath.Join(h.Boot, stagedDir, stagedName)
-	next := path + ".next"
-	if err := errors.Join(disk.MkdirAll(filepath.Dir(path), 0o755), h.removeFromBoot(next, disk.Remove)); err != nil {
-		return err
-	}
-	if err := disk.WriteNew(next, text, 0o644); err != nil {
-		return err
-	}
-	if err := barrier.Sync(); err != nil {
-		return err
-	}
-	if err := disk.Rename(next, path); err != nil {
-		return err
-	}
-	return barrier.Sync()
+	return h.replaceOnBoot(path, path+".next", disk.Rename, func(next string) error {
+		if err := disk.MkdirAll(filepath.Dir(next), 0o755); err != nil {
+			return err
+		}
+		return disk.WriteNew(next, text, 0o644)
+	})
 }
 
 func (h *Host) dropStaged() error {
