@@ -102,6 +102,9 @@ func (s *Set) Unify(ctx context.Context, mark Mark) (result Result, err error) {
 		err = s.visit(ctx, dropped, func(p *pass) error {
 			p.wanted = nil
 			p.retain(ctx)
+			for _, m := range p.members {
+				progress.Infof(ctx, "removed %s from the %s view, which is no longer kept", progress.Count(m.Removed, "image"), m.Name)
+			}
 			return nil
 		})
 		if err != nil {
