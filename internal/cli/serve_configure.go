@@ -11,6 +11,7 @@ import (
 
 	"github.com/sheaf/sheaf/internal/engine"
 	"github.com/sheaf/sheaf/internal/mirror"
+	"github.com/sheaf/sheaf/internal/progress"
 	"github.com/sheaf/sheaf/internal/resolve"
 )
 
@@ -33,9 +34,13 @@ given the flags that it needs. Enable sheaf-serve.socket to have it started.`,
 		Example: `  sheaf serve configure --upstream quay.io/example --ostree-repo /sysroot/ostree/repo
   sheaf serve configure --upstream quay.io --mirror https://gateway.example --containerd`,
 	}
-	cmd.RunE = a.run(func(context.Context, *engine.Engine, []string) error {
+	cmd.RunE = a.run(func(ctx context.Context, _ *engine.Engine, _ []string) error {
 		if opts.Host.Kind != "" && !filepath.IsAbs(opts.Host.Location) {
 			return usagef("--%s needs an absolute path, since sheaf-serve.service does not run in this directory", opts.Host.Kind)
+		}
+		// In an image that is being built, the user may be made only at boot.
+		if _, err := opts.Access.UIDs(); err != nil {
+			progress.Warnf(ctx, "%v on this machine, and sheaf-serve.service starts only where there is one", err)
 		}
 		config.Upstreams = opts.Upstreams
 		if config.Mirror == nil {

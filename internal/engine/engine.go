@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 
 	"github.com/sheaf/sheaf/internal/format/fsverity"
@@ -50,6 +51,9 @@ func New(opts Options) (*Engine, error) {
 		if e.StoreDir, err = settings.DefaultStore(); err != nil {
 			return nil, err
 		}
+	}
+	if info, err := os.Stat(e.StoreDir); err == nil && info.Mode().IsRegular() {
+		return nil, fmt.Errorf("open store %s: it is a file, and a store is a directory", e.StoreDir)
 	}
 	if e.Settings, err = settings.Load(settings.Dirs(), e.StoreDir); err != nil {
 		return nil, err

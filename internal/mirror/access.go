@@ -46,9 +46,10 @@ type guard struct {
 	checking sync.Mutex
 }
 
-func newGuard(access Access) (*guard, error) {
-	g := &guard{Access: access, uids: []uint32{0, uint32(os.Geteuid())}}
-	for _, name := range access.Users {
+// UIDs returns the numbers of the local users who get everything.
+func (a Access) UIDs() ([]uint32, error) {
+	uids := []uint32{0, uint32(os.Geteuid())}
+	for _, name := range a.Users {
 		id := name
 		if account, err := user.Lookup(name); err == nil {
 			id = account.Uid
@@ -57,8 +58,17 @@ func newGuard(access Access) (*guard, error) {
 		if err != nil {
 			return nil, fmt.Errorf("there is no user %q", name)
 		}
-		g.uids = append(g.uids, uint32(uid))
+		uids = append(uids, uint32(uid))
 	}
+	return uids, nil
+}
+
+func newGuard(access Access) (*guard, error) {
+	uids, err := access.UIDs()
+	if err != nil {
+		return nil, err
+	}
+	g := &guard{Access: access, uids: uids}
 	if access.Htpasswd == "" {
 		return g, nil
 	}
