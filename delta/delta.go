@@ -46,41 +46,11 @@ type Limits struct {
 	MaxMemory int64
 }
 
-func (l Limits) scratch() image.Scratch {
+func (l Limits) scratch(ctx context.Context) image.Scratch {
+	if ofCommand, ok := bridge.Scratch(ctx); ok {
+		return ofCommand
+	}
 	return image.Scratch{Dir: cmp.Or(l.TempDir, os.TempDir()), Jobs: l.Jobs, Memory: memory.NewBudget(l.MaxMemory, nil)}
-}
-
-// CreateOptions say how to make a delta.
-type CreateOptions struct {
-	// Format is [Dense] if empty.
-	Format Format
-	// Exact embeds the layers' parses, so that the new image can be had with its
-	// original compressed layers, and so with its digest.
-	Exact  bool
-	Limits Limits
-}
-
-// Create writes the delta between two images, whole or not at all, to an OCI archive
-// at a path or to the layout oci:PATH[:NAME]. Equal images give equal bytes.
-func Create(ctx context.Context, ref string, from, to v1.Image, opts CreateOptions) (_ Info, err error) {
-	defer func() { err = bridge.Public(err) }()
-	scratch := opts.Limits.scratch()
-	dest, err := inner.ToFile(image.ParseRef(ref), scratch)
-	if err != nil {
-		return Info{}, err
-	}
-	old, err := bridge.In(from)
-	if err != nil {
-		return Info{}, fmt.Errorf("read old image: %w", err)
-	}
-	defer old.Close()
-	target, err := bridge.In(to)
-	if err != nil {
-		return Info{}, fmt.Errorf("read new image: %w", err)
-	}
-	defer target.Close()
-	summary, err := inner.Make(ctx, old, target, dest, inner.CreateOptions{Format: string(cmp.Or(opts.Format, Dense)), Exact: opts.Exact, Scratch: scratch})
-	return infoOf(summary), err
 }
 
 func failed(what string, err error) error {
@@ -98,7 +68,7 @@ type Delta struct {
 
 // Open opens the delta at a path, or at oci:PATH:NAME among several.
 func Open(ctx context.Context, ref string, limits Limits) (*Delta, error) {
-	scratch := limits.scratch()
+	scratch := limits.scratch(ctx)
 	d, err := inner.Open(ctx, image.ParseRef(ref), scratch)
 	if err != nil {
 		return nil, failed("read delta "+ref, err)
@@ -109,19 +79,11 @@ func Open(ctx context.Context, ref string, limits Limits) (*Delta, error) {
 // FromArtifact opens a delta that go-containerregistry has found, as in a registry.
 // Its payloads are fetched as it is applied.
 func FromArtifact(ctx context.Context, artifact v1.Image, limits Limits) (*Delta, error) {
-	raw, err := artifact.RawManifest()
+	d, err := bridge.DeltaIn(ctx, artifact)
 	if err != nil {
 		return nil, failed("read delta", err)
 	}
-	manifest, err := inner.ParseManifest(raw)
-	if err != nil {
-		return nil, failed("read delta", err)
-	}
-	d, err := manifest.Load(ctx, bridge.Blobs(artifact))
-	if err != nil {
-		return nil, failed("read delta", err)
-	}
-	return &Delta{d, limits.scratch()}, nil
+	return &Delta{d, limits.scratch(ctx)}, nil
 }
 
 // Close releases the files behind the delta.
@@ -140,13 +102,12 @@ type Info struct {
 }
 
 // Info describes the delta.
-func (d *Delta) Info() Info { return infoOf(d.delta.Summary()) }
-
-func infoOf(s inner.Summary) Info {
+func (d *Delta) Info() Info {
 	hash := func(d digest.Digest) v1.Hash {
 		h, _ := v1.NewHash(string(d)) // One that the delta lacks stays zero.
 		return h
 	}
+	s := d.delta.Summary()
 	return Info{Format(s.Format), hash(s.Source), hash(s.Target), hash(s.SourceID), hash(s.TargetID), s.Size, s.ChangedSize}
 }
 

@@ -100,6 +100,8 @@ func TestEveryCallHeedsACancelledContext(t *testing.T) {
 		"OpenImage":    failure(sheaf.OpenImage(ctx, "old.tar")),
 		"WriteImage":   failure(sheaf.WriteImage(ctx, "out.tar", old)),
 		"Create":       failure(delta.Create(ctx, "same.delta", old, old, delta.CreateOptions{})),
+		"Write":        d.Write(ctx, "again.delta"),
+		"Artifact":     failure(d.Artifact(ctx).RawConfigFile()),
 		"Open":         failure(delta.Open(ctx, "oci:deltas", delta.Limits{})),
 		"FromArtifact": failure(delta.FromArtifact(ctx, artifact, delta.Limits{})),
 		"Apply":        failure(d.Apply(ctx, delta.Old{Files: fstest.MapFS{}})),
@@ -110,6 +112,31 @@ func TestEveryCallHeedsACancelledContext(t *testing.T) {
 		if !errors.Is(err, context.Canceled) {
 			t.Errorf("%s: %v", name, err)
 		}
+	}
+}
+
+func TestWrongOptionsAreRefusedAndNothingIsWritten(t *testing.T) {
+	t.Chdir(t.TempDir())
+	old, updated := example.Must(random.Image(100, 1)), example.Must(random.Image(100, 1))
+	defer testkit.Unchanged(t, ".")()
+	for want, opts := range map[string]delta.CreateOptions{
+		`no delta format "xdelta"`:      {Format: "xdelta"},
+		"has no version 99":             {DenseVersion: 99},
+		"no dense delta applies within": {MaxApplyMemory: 1 << 20},
+		"make a temporary file":         {Limits: delta.Limits{TempDir: "/dev/null"}},
+	} {
+		if _, err := delta.Create(t.Context(), "update.delta", old, updated, opts); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestADeltaLeavesTheDisksReserveAlone(t *testing.T) {
+	small := testkit.LoopFS(t, "ext4", 32<<20).Dir
+	old, updated := example.Must(random.Image(100, 1)), example.Must(random.Image(100, 1))
+	defer testkit.Unchanged(t, small)()
+	if _, err := delta.Create(t.Context(), small+"/update.delta", old, updated, delta.CreateOptions{}); !errors.Is(err, sheaf.ErrNoSpace) {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 
+	"github.com/google/go-containerregistry/pkg/v1/empty"
 	"github.com/google/go-containerregistry/pkg/v1/layout"
 	"github.com/sheaf/sheaf"
 
@@ -35,6 +36,47 @@ func ExampleCreate() {
 	info := example.Must(delta.Create(ctx, "update.delta", old, updated, delta.CreateOptions{}))
 	fmt.Println(info.Format, info.Size < info.ChangedSize/20)
 	// Output: dense true
+}
+
+// This one is for small devices that have sheaf's first release.
+func ExampleMake() {
+	defer example.Releases()()
+	ctx := context.Background()
+	old := example.Must(sheaf.OpenImage(ctx, "old.tar"))
+	defer old.Close()
+	updated := example.Must(sheaf.OpenImage(ctx, "new.tar"))
+	defer updated.Close()
+
+	d := example.Must(delta.Make(ctx, old, updated, delta.CreateOptions{DenseVersion: 1, MaxApplyMemory: 64 << 20}))
+	defer d.Close()
+	example.Check(d.Write(ctx, "oci:deltas:stable"))
+	fmt.Println(example.Must(d.Artifact(ctx).Manifest()).ArtifactType)
+	// Output: application/vnd.sheaf.delta.v1
+}
+
+func ExampleDelta_Write() {
+	defer example.Releases()()
+	ctx := context.Background()
+	defer makeDelta(ctx, "oci:deltas:stable", delta.CreateOptions{}).Close()
+
+	d := example.Must(delta.Open(ctx, "oci:deltas:stable", delta.Limits{}))
+	defer d.Close()
+	fmt.Println(d.Write(ctx, "update.delta"))
+	// Output: <nil>
+}
+
+// go-containerregistry puts the delta here into a layout, as it would into a registry.
+func ExampleDelta_Artifact() {
+	defer example.Releases()()
+	ctx := context.Background()
+	defer makeDelta(ctx, "update.delta", delta.CreateOptions{}).Close()
+
+	d := example.Must(delta.Open(ctx, "update.delta", delta.Limits{}))
+	defer d.Close()
+	artifact := d.Artifact(ctx)
+	example.Check(example.Must(layout.Write("deltas", empty.Index)).AppendImage(artifact))
+	fmt.Println(example.Must(artifact.Manifest()).Subject.Digest == d.Info().Target)
+	// Output: true
 }
 
 func ExampleOpen() {

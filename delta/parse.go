@@ -23,7 +23,7 @@ func ParseLayer(ctx context.Context, w io.Writer, layer v1.Layer, limits Limits)
 	if err != nil {
 		return err
 	}
-	scratch := limits.scratch()
+	scratch := limits.scratch(ctx)
 	blobs := image.BlobFunc(func(context.Context, ocispec.Descriptor) (io.ReadCloser, error) { return layer.Compressed() })
 	blob, closer, err := image.OpenRandom(ctx, blobs, ocispec.Descriptor{Digest: digest.Digest(h.String()), Size: image.UnknownSize}, scratch)
 	if err != nil {
@@ -41,7 +41,7 @@ func ParseLayer(ctx context.Context, w io.Writer, layer v1.Layer, limits Limits)
 // its tar stream. It streams, so w has had the right bytes only if it succeeds.
 func RestoreLayer(ctx context.Context, w io.Writer, want v1.Descriptor, parse, tar io.Reader, limits Limits) error {
 	restored := image.Pipe(ctx, func(ctx context.Context, w io.Writer) error {
-		return layerparse.Restore(ctx, w, parse, tar, layerparse.Options{Jobs: limits.scratch().Workers()})
+		return layerparse.Restore(ctx, w, parse, tar, layerparse.Options{Jobs: limits.scratch(ctx).Workers()})
 	})
 	defer restored.Close()
 	_, err := io.Copy(w, image.VerifyBlob(restored, ocispec.Descriptor{Digest: digest.Digest(want.Digest.String()), Size: want.Size}))

@@ -1,5 +1,5 @@
 // Package bridge joins sheaf's public packages to the internal ones. It converts
-// images in both directions, and marks errors with their public kinds.
+// images and deltas in both directions, and marks errors with their public kinds.
 package bridge
 
 import (

@@ -125,7 +125,7 @@ func In(img ggcr.Image) (*image.Image, error) {
 		return nil, err
 	}
 	return image.New(manifest, config, image.Source{
-		BlobSource: Blobs(img),
+		BlobSource: blobsOf(img),
 		Tar: func(_ context.Context, l image.Layer) (io.ReadCloser, error) {
 			layer, err := img.LayerByDiffID(hashOf(l.DiffID))
 			if err != nil {
@@ -136,8 +136,8 @@ func In(img ggcr.Image) (*image.Image, error) {
 	})
 }
 
-// Blobs gives the blobs of an image or an artifact.
-func Blobs(img ggcr.Image) image.BlobSource {
+// blobsOf gives the blobs of an image or an artifact.
+func blobsOf(img ggcr.Image) image.BlobSource {
 	return image.BlobFunc(func(_ context.Context, desc v1.Descriptor) (io.ReadCloser, error) {
 		layer, err := img.LayerByDigest(hashOf(desc.Digest))
 		if err != nil {

@@ -16,7 +16,8 @@ func init() { registerUnder("delta", newDeltaCreateCommand) }
 
 func newDeltaCreateCommand(a *app) *cobra.Command {
 	var opts engine.CreateDeltaOptions
-	var statistics bool
+	var denseOptions delta.DenseOptions
+	var dense, statistics bool
 	var format string
 	var noteIgnored func(ctx context.Context, dense bool)
 	cmd := &cobra.Command{
@@ -29,16 +30,20 @@ The signatures that NEW has are embedded.`,
 		Example: `  sheaf delta create old.oci-archive new.oci-archive update.delta
   sheaf delta create --dense -s os:1 os:2 /mnt/usb/update.delta`,
 		RunE: a.run(func(ctx context.Context, e *engine.Engine, args []string) error {
-			if opts.Dense && format == delta.FormatOCIDelta {
+			if dense && format == delta.FormatOCIDelta {
 				return usagef("--dense is short for --format dense, and excludes --format %s", format)
 			}
-			opts.Dense = opts.Dense || format == delta.FormatDense
-			noteIgnored(ctx, opts.Dense)
-			if opts.DenseOptions.Version != 0 && !opts.Dense {
+			dense = dense || format == delta.FormatDense
+			noteIgnored(ctx, dense)
+			if denseOptions.Version != 0 && !dense {
 				return usagef("--dense-version needs --dense")
 			}
-			if opts.DenseOptions.MaxApplyMemory != 0 && !opts.Dense {
+			if denseOptions.MaxApplyMemory != 0 && !dense {
 				return usagef("--max-apply-memory needs --dense: other deltas apply in little memory anyway")
+			}
+			opts.Format, opts.DenseVersion, opts.MaxApplyMemory = delta.FormatOCIDelta, int(denseOptions.Version), denseOptions.MaxApplyMemory
+			if dense {
+				opts.Format = delta.FormatDense
 			}
 			if err := a.claimStdout(args[2]); err != nil {
 				return err
@@ -56,8 +61,8 @@ The signatures that NEW has are embedded.`,
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&opts.Exact, "exact", false, "embed the layers' parses, so that apply, push and save give the original digest")
-	flags.BoolVar(&opts.Dense, "dense", false, "see inside compressed files: far smaller, but only sheaf applies it")
-	denseFlags(cmd, &opts.DenseOptions)
+	flags.BoolVar(&dense, "dense", false, "see inside compressed files: far smaller, but only sheaf applies it")
+	denseFlags(cmd, &denseOptions)
 	flags.StringArrayVar(&opts.Signatures, "signature", nil, "embed the signatures in this `ARTIFACT`, an archive or layout; may be repeated")
 	flags.BoolVarP(&statistics, "statistics", "s", false, "print the layers' counts and sizes")
 	flags.Var(choice(&format, delta.FormatOCIDelta, delta.FormatDense), "format", "the delta's format: oci-delta or dense")

@@ -35,6 +35,12 @@ func Announce(ctx context.Context, old, target *image.Image) {
 	}
 }
 
+// AnnounceWritten says what the delta saves, once it is in its place.
+func (d *Delta) AnnounceWritten(ctx context.Context) {
+	s := d.Summary()
+	progress.Infof(ctx, "wrote a delta of %s in place of %s of changed layers", progress.Bytes(s.Size), progress.Bytes(s.ChangedSize))
+}
+
 // created is zero for an image that states no time, or the epoch as reproducible builds do.
 func created(img *image.Image) time.Time {
 	if t := img.Config.Created; t != nil && t.Unix() > 0 {

@@ -30,10 +30,8 @@ type CreateOptions struct {
 	Exact bool
 	// ZstdLevel is that of an oci-delta's payloads; the highest if 0.
 	ZstdLevel int
-	// Signatures are embedded after the new image's own attachments.
-	Signatures []image.Artifact
-	Dense      DenseOptions
-	Scratch    image.Scratch
+	Dense     DenseOptions
+	Scratch   image.Scratch
 }
 
 // DenseOptions say how to make a dense delta. Other formats ignore them.
@@ -101,7 +99,7 @@ func (b *builder) build(ctx context.Context) (*Delta, error) {
 			return nil, err
 		}
 	}
-	signatures, err := embed(ctx, b.target, b.opts.Signatures, small)
+	signatures, err := embed(ctx, b.target, small)
 	if err != nil {
 		return nil, fmt.Errorf("embed signature: %w", err)
 	}

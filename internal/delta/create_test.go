@@ -234,7 +234,7 @@ func TestSignaturesTravelUntouched(t *testing.T) {
 	index := image.MarshalIndex([]v1.Descriptor{target.Descriptor})
 	signatures = append(signatures, image.Artifact{Descriptor: image.Describe(v1.MediaTypeImageIndex, index), Raw: index, Blobs: image.Blobs{}})
 	target.Attach(signatures...)
-	d := makeDelta(t, old, target, CreateOptions{Signatures: signatures})
+	d := makeDelta(t, old, target, CreateOptions{})
 	var roles []string
 	for _, entry := range d.manifest.Layers[3:] {
 		roles = append(roles, entry.Annotations[annotationRole])

@@ -88,7 +88,7 @@ func nameOf(entry v1.Descriptor) string {
 
 // Write writes the delta to an archive or layout, whole or not at all.
 func (d *Delta) Write(ctx context.Context, dest image.Ref) error {
-	if err := checkDestination(dest); err != nil {
+	if err := CheckDestination(dest); err != nil {
 		return err
 	}
 	sink, err := image.NewSink(ctx, dest)
@@ -107,7 +107,8 @@ func (d *Delta) Write(ctx context.Context, dest image.Ref) error {
 	return sink.Commit(image.IndexEntry(d.Descriptor, dest.Name, nil))
 }
 
-func checkDestination(dest image.Ref) error {
+// CheckDestination refuses a reference that Write would, before the work is done.
+func CheckDestination(dest image.Ref) error {
 	switch dest.Transport {
 	case image.NoTransport, image.OCIArchive, image.OCILayout:
 		if dest.Name != "" {

@@ -43,15 +43,14 @@ func ReadSignatures(ctx context.Context, ref image.Ref, scratch image.Scratch) (
 	return image.LoadAttachments(ctx, layout, list)
 }
 
-// embed returns the entries for img's attachments and for more, and adds their
-// blobs to blobs.
-func embed(ctx context.Context, img *image.Image, more []image.Artifact, blobs image.Blobs) ([]v1.Descriptor, error) {
+// embed returns the entries for img's attachments, and adds their blobs to blobs.
+func embed(ctx context.Context, img *image.Image, blobs image.Blobs) ([]v1.Descriptor, error) {
 	attachments, err := img.Attachments(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var entries []v1.Descriptor
-	for _, a := range image.WithinBudget(slices.Concat(attachments, more)) {
+	for _, a := range attachments {
 		parts, err := a.Parts()
 		if err != nil {
 			return nil, err

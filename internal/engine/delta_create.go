@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	library "github.com/sheaf/sheaf/delta"
+	"github.com/sheaf/sheaf/internal/bridge"
 	"github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/image"
 	"github.com/sheaf/sheaf/internal/progress"
@@ -14,37 +16,31 @@ import (
 // CreateDeltaOptions say how to make a delta.
 type CreateDeltaOptions struct {
 	OpenOptions
-	// Exact embeds the parses of the new layers.
-	Exact        bool
-	Dense        bool
-	DenseOptions delta.DenseOptions
-	// ZstdLevel is that of an oci-delta; the highest if 0.
-	ZstdLevel int
+	library.CreateOptions
 	// Signatures are archives or layouts with signatures to embed.
 	Signatures []string
 }
 
 // CreateDelta writes the delta between two images to dest: a path, or an oci:,
-// oci-archive: or docker:// reference.
+// oci-archive: or docker:// reference. It finds the images, and the library does the rest.
 func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref, opts CreateDeltaOptions) (delta.Summary, error) {
-	r, to, err := e.deltaDestination(ctx, dest, opts.OpenOptions)
-	if err != nil {
-		return delta.Summary{}, err
+	output := ""
+	if dest.Transport != image.Registry {
+		if err := delta.CheckDestination(dest); err != nil {
+			return delta.Summary{}, err
+		}
+		output = dest.Location
 	}
-	create := delta.CreateOptions{Exact: opts.Exact, Dense: opts.DenseOptions, Scratch: r.Scratch}
-	create.ZstdLevel = opts.ZstdLevel
+	r := e.resolver(ctx, opts.OpenOptions, output)
 	inputs := []image.Ref{oldRef, newRef}
-	if opts.Dense {
-		create.Format = delta.FormatDense
-	}
+	var signatures []image.Artifact
 	for _, reference := range opts.Signatures {
 		ref := image.ParseRef(reference)
 		found, err := delta.ReadSignatures(ctx, ref, r.Scratch)
 		if err != nil {
 			return delta.Summary{}, fmt.Errorf("read signature %s: %w", reference, err)
 		}
-		create.Signatures = append(create.Signatures, found...)
-		inputs = append(inputs, ref)
+		signatures, inputs = append(signatures, found...), append(inputs, ref)
 	}
 	old, err := r.Read(ctx, oldRef, resolve.StoreOrFile)
 	if err != nil {
@@ -56,27 +52,33 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 		return delta.Summary{}, err
 	}
 	defer target.Close()
+	target.Attach(signatures...)
 	if err := e.CheckOutput(ctx, dest, opts.OpenOptions, inputs...); err != nil {
 		return delta.Summary{}, err
 	}
-	return delta.Make(ctx, old.Image, target.Image, to, create)
+	made, err := library.Make(bridge.WithScratch(ctx, r.Scratch), bridge.Out(ctx, old.Image, r.Scratch), bridge.Out(ctx, target.Image, r.Scratch), opts.CreateOptions)
+	if err != nil {
+		return delta.Summary{}, err
+	}
+	defer made.Close()
+	return putDelta(ctx, r, made, dest)
 }
 
-// deltaDestination also returns the resolver, whose scratch space is beside the delta.
-func (e *Engine) deltaDestination(ctx context.Context, dest image.Ref, opts OpenOptions) (*resolve.Resolver, delta.Destination, error) {
-	if dest.Transport != image.Registry {
-		r := e.resolver(ctx, opts, dest.Location)
-		to, err := delta.ToFile(dest, r.Scratch)
-		return r, to, err
+func putDelta(ctx context.Context, r *resolve.Resolver, made *library.Delta, dest image.Ref) (delta.Summary, error) {
+	d, err := bridge.DeltaIn(ctx, made.Artifact(ctx))
+	if err != nil {
+		return delta.Summary{}, err
 	}
-	r := e.resolver(ctx, opts, "")
-	return r, delta.Destination{Ref: dest, Put: func(ctx context.Context, d *delta.Delta) error {
-		pushed, err := transfer.PushDelta(ctx, r.Client, d, dest.String())
-		if err == nil {
-			progress.Infof(ctx, "pushed %s", pushed.Destination)
-		}
-		return err
-	}}, nil
+	if dest.Transport != image.Registry {
+		return d.Summary(), made.Write(ctx, dest.String())
+	}
+	pushed, err := transfer.PushDelta(ctx, r.Client, d, dest.String())
+	if err != nil {
+		return delta.Summary{}, fmt.Errorf("write delta to %s: %w", dest, err)
+	}
+	progress.Infof(ctx, "pushed %s", pushed.Destination)
+	d.AnnounceWritten(ctx)
+	return d.Summary(), nil
 }
 
 // InspectDelta describes a delta and, with costs, where its bytes went.
