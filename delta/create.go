@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"github.com/sheaf/sheaf/internal/bridge"
 	inner "github.com/sheaf/sheaf/internal/delta"
 	"github.com/sheaf/sheaf/internal/delta/codec"
+	"github.com/sheaf/sheaf/internal/disk"
 	"github.com/sheaf/sheaf/internal/image"
 )
 
@@ -31,10 +33,17 @@ type CreateOptions struct {
 	Limits    Limits
 }
 
-// Create is [Make] and [Delta.Write].
+// Create is [Make] and [Delta.Write]. Before the work is done, it refuses a ref that
+// cannot take a delta, or is the archive that [sheaf.OpenImage] found one of the images in.
 func Create(ctx context.Context, ref string, from, to v1.Image, opts CreateOptions) (Info, error) {
-	if err := inner.CheckDestination(image.ParseRef(ref)); err != nil {
+	dest := image.ParseRef(ref)
+	if err := inner.CheckDestination(dest); err != nil {
 		return Info{}, err
+	}
+	for _, img := range []v1.Image{from, to} {
+		if archive := bridge.ArchiveOf(img); disk.Overwrites(dest.Location, archive) {
+			return Info{}, fmt.Errorf("the delta %s would overwrite the image %s", ref, archive)
+		}
 	}
 	d, err := Make(ctx, from, to, opts)
 	if err != nil {

@@ -131,6 +131,20 @@ func TestWrongOptionsAreRefusedAndNothingIsWritten(t *testing.T) {
 	}
 }
 
+func TestADeltaDoesNotReplaceOneOfItsImages(t *testing.T) {
+	defer example.Releases()()
+	old, updated := example.Must(sheaf.OpenImage(t.Context(), "old.tar")), example.Must(sheaf.OpenImage(t.Context(), "oci-archive:new.tar"))
+	defer old.Close()
+	defer updated.Close()
+	testkit.Check(t, os.Symlink("new.tar", "link"))
+	defer testkit.Unchanged(t, ".")()
+	for _, ref := range []string{"old.tar", "oci-archive:./old.tar:delta", "link"} {
+		if _, err := delta.Create(t.Context(), ref, old, updated, delta.CreateOptions{}); err == nil || !strings.Contains(err.Error(), "would overwrite") {
+			t.Errorf("%s: %v", ref, err)
+		}
+	}
+}
+
 func TestADeltaLeavesTheDisksReserveAlone(t *testing.T) {
 	small := testkit.LoopFS(t, "ext4", 32<<20).Dir
 	old, updated := example.Must(random.Image(100, 1)), example.Must(random.Image(100, 1))

@@ -107,11 +107,8 @@ func (l outLayer) Compressed() (io.ReadCloser, error) {
 // In takes in one of go-containerregistry's images. One that Out made keeps its
 // signatures and its short cuts. Closing the result leaves the original open.
 func In(img ggcr.Image) (*image.Image, error) {
-	if closable, ok := img.(*Closable); ok {
-		img = closable.Image
-	}
-	if own, ok := img.(*outImage); ok {
-		return own.img.Borrow(), nil
+	if own := behind(img); own != nil {
+		return own.Borrow(), nil
 	}
 	if img == nil {
 		return nil, errors.New("there is no image")
@@ -134,6 +131,25 @@ func In(img ggcr.Image) (*image.Image, error) {
 			return layer.Uncompressed()
 		},
 	})
+}
+
+// behind returns the image that Out made img of, or nil.
+func behind(img ggcr.Image) *image.Image {
+	if closable, ok := img.(*Closable); ok {
+		img = closable.Image
+	}
+	if own, ok := img.(*outImage); ok {
+		return own.img
+	}
+	return nil
+}
+
+// ArchiveOf returns the path of the archive that sheaf reads img from, or "".
+func ArchiveOf(img ggcr.Image) string {
+	if own := behind(img); own != nil && (own.Transport == image.OCIArchive || own.Transport == image.DockerArchive) {
+		return image.ParseRef(own.Origin).Location
+	}
+	return ""
 }
 
 // blobsOf gives the blobs of an image or an artifact.
