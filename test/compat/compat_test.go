@@ -31,7 +31,7 @@ func TestMain(m *testing.M) {
 type workspace struct {
 	t        *testing.T
 	dir      string
-	registry string
+	registry *registrytest.Server
 	env      []string
 }
 
@@ -39,14 +39,14 @@ func newWorkspace(t *testing.T) *workspace {
 	tk.Need(t, "tar", "zstd")
 	machine, err := registrytest.NewMachine(t.TempDir())
 	tk.Check(t, err)
-	return &workspace{t, t.TempDir(), registrytest.Serve(t, registrytest.InMemory()).Host, slices.Concat(os.Environ(), machine.Env(), []string{
+	return &workspace{t, t.TempDir(), registrytest.Serve(t, registrytest.InMemory()), slices.Concat(os.Environ(), machine.Env(), []string{
 		beSheaf + "=1", "SHEAF_STORE=store", "SHEAF_CONFIG_DIRS=", "SHEAF_INIT=" + tk.FakeInit(t), "SHEAF_MKFS_EXT4=", "SOURCE_DATE_EPOCH=1",
 	})}
 }
 
 func (w *workspace) run(command string) string {
 	w.t.Helper()
-	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(command, "REGISTRY", w.registry))...)
+	cmd := exec.Command("/proc/self/exe", strings.Fields(strings.ReplaceAll(command, "REGISTRY", w.registry.Host))...)
 	var stderr strings.Builder
 	cmd.Dir, cmd.Env, cmd.Stderr = w.dir, w.env, &stderr
 	out, err := cmd.Output()
@@ -72,7 +72,7 @@ type observation struct {
 func (w *workspace) observe(o observation) observation {
 	out := w.run(o.Command)
 	if strings.Contains(o.Command, "--json") {
-		o.Output = json.RawMessage(strings.NewReplacer(w.dir, "/WORK", w.registry, "REGISTRY").Replace(out))
+		o.Output = json.RawMessage(strings.NewReplacer(w.dir, "/WORK", w.registry.Host, "REGISTRY").Replace(out))
 	} else {
 		o.SHA256 = digest.FromString(out).Encoded()
 	}
@@ -81,11 +81,12 @@ func (w *workspace) observe(o observation) observation {
 
 func TestReleases(t *testing.T) {
 	releases, err := filepath.Glob("testdata/v*")
-	if err != nil || len(releases) == 0 {
+	fleets, _ := filepath.Glob("testdata/v*/fleet") // The pattern is valid.
+	if err != nil || len(releases) == 0 || len(fleets) == 0 {
 		t.Fatalf("no releases: %v", err)
 	}
-	for _, release := range releases {
-		t.Run(filepath.Base(release), func(t *testing.T) {
+	for _, release := range append(releases, fleets...) {
+		t.Run(strings.TrimPrefix(release, "testdata/"), func(t *testing.T) {
 			w := newWorkspace(t)
 			tk.Run(t, "tar", "-x", "--zstd", "-f", release+"/files.tar.zst", "-C", w.dir)
 			files, err := filepath.Glob(release + "/json/*.json")

@@ -6,6 +6,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -56,7 +57,7 @@ var observing = []string{
 	"ostree --repo repo show os --json", "ostree --repo repo ls os /etc --json", "ostree --repo repo refs --json", "ostree --repo repo fsck --json",
 }
 
-func sampleImage(t *testing.T, n int) tk.Built {
+func sampleImage(t *testing.T, n int, more ...tk.Entry) tk.Built {
 	var text bytes.Buffer
 	for line := range 400 {
 		fmt.Fprintf(&text, "line %d holds %x\n", line, tk.Noise(uint64(line), 4))
@@ -74,42 +75,60 @@ func sampleImage(t *testing.T, n int) tk.Built {
 		tk.Tar(append(tk.BootFiles(), tk.File("usr/lib/modules/"+tk.KernelVersion+"/kernel/loop.ko", tk.FakeModule("name=loop")),
 			tk.File("usr/bin/ping", tk.Noise(1, 5000)).Perm(0o4755).Xattr("user.note", "\x00\xff"), tk.Hardlink("usr/bin/ping6", "usr/bin/ping"),
 			tk.File("etc/shadow", "root:*").Perm(0o600).Owner(0, 42), tk.File("etc/gone", "soon"), tk.File("sbin/mkfs.ext4", "#!/bin/sh").Perm(0o755), tk.Symlink("bin", "usr/bin"))...),
-		tk.Tar(append(changed, tk.File("etc/.wh.gone", ""))...),
+		tk.Tar(append(append(changed, tk.File("etc/.wh.gone", "")), more...)...),
 	}}.Build()
 }
 
-// TestRecord is the tool that makes a release's directory.
-func TestRecord(t *testing.T) {
-	if *record == "" {
-		t.Skip("runs only with -record")
-	}
-	release := "testdata/" + *record
-	tk.Check(t, os.MkdirAll("testdata", 0o755))
-	tk.Check(t, os.Mkdir(release, 0o755)) // never over a release
-	tk.Check(t, os.Mkdir(release+"/json", 0o755))
-
-	w := newWorkspace(t)
+// TestRecordStores is the tool that makes a release's directory.
+func TestRecordStores(t *testing.T) {
+	w := startRecording(t, "")
 	for n := 1; n <= 5; n++ {
 		sampleImage(t, n).WriteArchive(t, fmt.Sprintf("%s/%d.tar", w.dir, n))
 	}
 	for _, command := range making {
 		w.run(command)
 	}
-	host := tk.LoopFS(t, "ext4", 128<<20).Dir
-	w.run("--store " + host + " host install ./1.tar")
-	w.run("--store " + host + " host switch ./2.tar")
-	tk.Run(t, "cp", "-a", host, w.dir+"/host")
-	tk.Run(t, "tar", "-c", "--sparse", "-I", "zstd -19", "-f", release+"/files.tar.zst", "--exclude=.sheaf", "--exclude=lost+found",
-		"-C", w.dir, "store", "host", "oci.delta", "dense.delta", "exact.delta")
+	w.makeHost("host install ./1.tar", "host switch ./2.tar")
+	w.freeze(observing, "store", "host", "oci.delta", "dense.delta", "exact.delta")
+}
 
-	w = newWorkspace(t)
-	tk.Run(t, "tar", "-x", "--zstd", "-f", release+"/files.tar.zst", "-C", w.dir)
+// A recording is a workspace whose files go into the directory target.
+type recording struct {
+	*workspace
+	target string
+}
+
+func startRecording(t *testing.T, below string) recording {
+	if *record == "" {
+		t.Skip("runs only with -record")
+	}
+	target := filepath.Join("testdata", *record, below)
+	tk.Check(t, os.MkdirAll(target, 0o755))
+	tk.Check(t, os.Mkdir(target+"/json", 0o755)) // never over a release
+	return recording{newWorkspace(t), target}
+}
+
+// makeHost runs commands on a filesystem of their own, and copies that to "host".
+func (r recording) makeHost(commands ...string) {
+	host := tk.LoopFS(r.t, "ext4", 128<<20).Dir
+	for _, command := range commands {
+		r.run("--store " + host + " " + command)
+	}
+	tk.Run(r.t, "cp", "-a", host, r.dir+"/host")
+}
+
+// freeze keeps the files, and what the observed commands print on a copy of them.
+func (r recording) freeze(observed []string, files ...string) {
+	t, archive := r.t, r.target+"/files.tar.zst"
+	tk.Run(t, "tar", append([]string{"-c", "--sparse", "-I", "zstd -19", "-f", archive, "--exclude=.sheaf", "--exclude=lost+found", "-C", r.dir}, files...)...)
+	w := newWorkspace(t)
+	tk.Run(t, "tar", "-x", "--zstd", "-f", archive, "-C", w.dir)
 	verb := regexp.MustCompile(`^(?:--store \w+ )?((?:vm snapshot|vm|delta|host|serve) \w+|\w+)(?: --repo repo( \w+))?`)
-	for i, line := range observing {
+	for i, line := range observed {
 		command, varies, _ := strings.Cut(line, " | ")
 		raw, err := json.MarshalIndent(w.observe(observation{Command: command, Varies: strings.Fields(varies)}), "", "  ")
 		tk.Check(t, err)
 		name := strings.ReplaceAll(strings.Join(verb.FindStringSubmatch(command)[1:], ""), " ", "-")
-		tk.Check(t, os.WriteFile(fmt.Sprintf("%s/json/%02d-%s.json", release, i+1, name), append(raw, '\n'), 0o644))
+		tk.Check(t, os.WriteFile(fmt.Sprintf("%s/json/%02d-%s.json", r.target, i+1, name), append(raw, '\n'), 0o644))
 	}
 }
