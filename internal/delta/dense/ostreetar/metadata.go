@@ -84,7 +84,7 @@ func (m metadataFiles) Open(name string) (codec.File, error) {
 	hex, found := strings.CutPrefix(name, metadataName+"/")
 	sum, err := object.ParseChecksum(hex)
 	if !found || err != nil {
-		return m.Files.Open(name)
+		return m.openOld(name)
 	}
 	c := newCollector(m.Files)
 	if err := c.commit(sum); err != nil {
@@ -92,6 +92,17 @@ func (m metadataFiles) Open(name string) (codec.File, error) {
 	}
 	whole := slices.Concat(c.metadata, c.paths)
 	return codec.NewFile(bytes.NewReader(whole), int64(len(whole)), io.NopCloser(nil)), nil
+}
+
+// openOld reports a content object that is missing as it does any other object.
+func (m metadataFiles) openOld(name string) (codec.File, error) {
+	f, err := m.Files.Open(name)
+	if label, kind := objectAt(name); kind == "file" && errors.Is(err, fs.ErrNotExist) {
+		if sum, err := object.ParseChecksum(string(label)); err == nil {
+			return nil, &ObjectError{sum.As(object.TypeFile), "is missing"}
+		}
+	}
+	return f, err
 }
 
 // A collector reads the metadata objects of a commit, each once.
