@@ -140,10 +140,14 @@ func SyncDir(dir string) error {
 }
 
 // SyncFS makes everything on dir's filesystem durable.
-func SyncFS(dir string) error {
-	return syncOpen(dir, func(f *os.File) error {
-		return pathError("syncfs", dir, unix.Syncfs(int(f.Fd())))
-	})
+func SyncFS(dir string) error { return syncOpen(dir, syncFS) }
+
+func syncFS(dir *os.File) error {
+	if err := unix.Syncfs(int(dir.Fd())); err != nil || !isFAT(dir) {
+		return pathError("syncfs", dir.Name(), err)
+	}
+	// On FAT that leaves the writes in the disk's own cache, which only fsync empties.
+	return dir.Sync()
 }
 
 func syncOpen(dir string, sync func(*os.File) error) error {
@@ -177,7 +181,7 @@ func (b *Barrier) Sync() error {
 	if err := fault(OpSync, b.dir.Name()); err != nil {
 		return err
 	}
-	return pathError("syncfs", b.dir.Name(), unix.Syncfs(int(b.dir.Fd())))
+	return syncFS(b.dir)
 }
 
 // Close releases the barrier without syncing.

@@ -42,6 +42,9 @@ func (h *Host) replaceOnBoot(path, next string, move func(next, path string) err
 	if err := h.removeFromBoot(next, disk.RemoveAll); err != nil {
 		return err
 	}
+	if err := h.makeRoomBeside(next); err != nil {
+		return err
+	}
 	if err := write(next); err != nil {
 		return err
 	}
@@ -52,6 +55,31 @@ func (h *Host) replaceOnBoot(path, next string, move func(next, path string) err
 		return err
 	}
 	return barrier.Sync()
+}
+
+// roomHolder is the longest name that FAT allows. It takes the room of two kernels' names.
+var roomHolder = "sheaf-" + strings.Repeat("x", 249)
+
+// makeRoomBeside sees to it that on FAT no directory that the firmware reads has to
+// grow for next. Growing changes two places in the table of clusters, and if a power cut
+// leaves only the link to the new cluster, the firmware finds no file in that directory.
+// Linux writes the two in order only while the filesystem is synchronous. So a long name
+// is made in that mode and removed again, and its room stays.
+func (h *Host) makeRoomBeside(next string) error {
+	dir := h.Boot
+	if filepath.Dir(next) != filepath.Clean(h.Boot) {
+		dir = filepath.Join(h.Boot, filepath.Dir(entriesDir))
+	}
+	if !disk.Exists(dir) {
+		return nil
+	}
+	return disk.SynchronouslyOnFAT(h.Boot, func() error {
+		holder := filepath.Join(dir, roomHolder)
+		if err := disk.WriteNew(holder, nil, 0o600); err != nil && !errors.Is(err, fs.ErrExist) {
+			return nil //nolint:nilerr // A shorter name may still fit, and if not, that says so.
+		}
+		return disk.Remove(holder)
+	})
 }
 
 // removeFromBoot calls remove on a path of the boot partition. FAT frees a file's

@@ -23,14 +23,12 @@ var (
 	cutSeed = flag.Uint64("cut-seed", 1, "the seed that chooses the moments")
 )
 
-// Killing QEMU loses all that the guest has not sent to its disks. Each release has
-// a kernel of its own, so that the boot partition is written too, and there are more
-// of them than a host keeps, so that each is pulled again.
-//
-// A third of the cuts come at a random time of switch, and a third at one of finalize.
-// The rest close in on the write to the boot partition that changes the menu.
-func TestHostSurvivesPowerCuts(t *testing.T) {
-	const releases = 4
+const releases = 4
+
+// newHostToCut returns a host with release 0, and QEMU's arguments for its FAT boot
+// partition. Each release has a kernel of its own, so that this is written too, and
+// there are more of them in /var/opt than a host keeps, so that each is pulled again.
+func newHostToCut(t *testing.T) (*testHost, []string) {
 	h := newHost(t, "ext4")
 	fsck := testkit.ProgramFiles(t, "fsck.vfat", "sbin/fsck.vfat")
 	for i, file := range fsck {
@@ -55,14 +53,24 @@ func TestHostSurvivesPowerCuts(t *testing.T) {
 		release(h.inVar("/var/opt/"+strconv.Itoa(n)), n)
 	}
 	testkit.Check(t, os.WriteFile(h.only("state/deploy/*/etc")+"/local", []byte("kept"), 0o644))
+	defer h.unmount()
+	return h, h.makeESP(boot, systemdBoot, "BOOTX64.EFI")
+}
+
+// Killing QEMU loses all that the guest has not sent to its disks.
+//
+// A third of the cuts come at a random time of switch, and a third at one of finalize.
+// The rest close in on the write to the boot partition that changes the menu.
+func TestHostSurvivesPowerCuts(t *testing.T) {
+	h, esp := newHostToCut(t)
 	// Its writes are slowed, so that a cut can fall between any two of them.
-	uefi := slices.Concat(flash(t, firmware, variables), h.makeESP(boot, systemdBoot, "BOOTX64.EFI"), []string{"-set", "drive.esp.throttling.iops-write=15"})
-	h.unmount()
+	uefi := slices.Concat(flash(t, firmware, variables), esp, []string{"-set", "drive.esp.throttling.iops-write=15"})
 
 	var (
 		console       *testkit.Console
 		machine       *os.Process
 		running, next int
+		err           error
 	)
 	start := func() {
 		cmd := h.qemu(uefi...)
