@@ -33,7 +33,7 @@ func SynchronouslyOnFAT(dir string, fn func() error) error {
 func setMountFlag(root *os.File, flag string) error {
 	config, err := unix.Fspick(int(root.Fd()), "", unix.FSPICK_EMPTY_PATH|unix.FSPICK_CLOEXEC)
 	if err == nil {
-		defer unix.Close(config)
+		defer func() { _ = unix.Close(config) }() // Nothing waits in it.
 		if err = unix.FsconfigSetFlag(config, flag); err == nil {
 			err = unix.FsconfigReconfigure(config)
 		}
