@@ -111,9 +111,12 @@ func lastWords(console *testkit.Console) string {
 	return console.Expect(`(?s).*`)[0]
 }
 
+// unitOutput is what sheaf's units write to the console, whenever they happen to run.
+var unitOutput = regexp.MustCompile(`\[ *[\d.]+\] sheaf\[\d+\]: .*\n?`)
+
 func wantOutput(t *testing.T, console *testkit.Console, command, want string) {
 	t.Helper()
-	if got := console.Run(command); got != want {
+	if got := strings.TrimSpace(unitOutput.ReplaceAllString(console.Run(command), "")); got != want {
 		t.Fatalf("%s printed %q, want %q", command, got, want)
 	}
 }
