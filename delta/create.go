@@ -77,7 +77,7 @@ func Make(ctx context.Context, from, to v1.Image, opts CreateOptions) (*Delta, e
 	if err != nil {
 		return nil, failed("create delta", errors.Join(err, target.Close()))
 	}
-	d.OnClose(target) // The layers that travel whole are still there.
+	d.OnClose(target) // A layer that the delta carries whole is read from target later.
 	return &Delta{d, scratch}, nil
 }
 

@@ -28,7 +28,8 @@ func DeltaIn(ctx context.Context, artifact ggcr.Image) (*delta.Delta, error) {
 	return manifest.Load(ctx, blobsOf(artifact))
 }
 
-// DeltaOut presents a delta as such an artifact, whose blobs are read under ctx.
+// DeltaOut presents a delta as one of go-containerregistry's artifacts. Its methods
+// take no context, so they use ctx.
 func DeltaOut(ctx context.Context, d *delta.Delta) ggcr.Image {
 	artifact, _ := partial.CompressedToImage(outDelta{ctx, d}) // It never fails.
 	return artifact

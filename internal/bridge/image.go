@@ -133,7 +133,7 @@ func In(img ggcr.Image) (*image.Image, error) {
 	})
 }
 
-// behind returns the image that Out made img of, or nil.
+// behind returns the internal image that [Out] wrapped as img, or nil if img came from elsewhere.
 func behind(img ggcr.Image) *image.Image {
 	if closable, ok := img.(*Closable); ok {
 		img = closable.Image

@@ -8,8 +8,9 @@ import (
 
 type scratchKey struct{}
 
-// WithScratch makes the public calls work in the engine's scratch space. That has
-// what a library may not touch: the machine's settings, and the limit of the heap.
+// WithScratch makes the calls of the public delta package use scratch in place of their
+// Limits. The command needs that, since Limits can neither set the disk's reserve nor let
+// a call limit the garbage collector's heap.
 func WithScratch(ctx context.Context, scratch image.Scratch) context.Context {
 	return context.WithValue(ctx, scratchKey{}, scratch)
 }

@@ -14,8 +14,8 @@ func isFAT(f *os.File) bool {
 }
 
 // SynchronouslyOnFAT runs fn while the FAT filesystem that is mounted at dir writes each
-// change at once. It does nothing on another filesystem, on one that is mounted so
-// anyway, and where this process may not change the mount.
+// change at once. It succeeds without calling fn on another filesystem, on one that is
+// mounted sync already, and where this process may not change the mount.
 func SynchronouslyOnFAT(dir string, fn func() error) error {
 	f, err := Open(dir)
 	if err != nil {
@@ -24,7 +24,7 @@ func SynchronouslyOnFAT(dir string, fn func() error) error {
 	defer f.Close()
 	var fs unix.Statfs_t
 	if !isFAT(f) || unix.Fstatfs(int(f.Fd()), &fs) != nil || fs.Flags&unix.ST_SYNCHRONOUS != 0 || setMountFlag(f, "sync") != nil {
-		return nil //nolint:nilerr // The work that fn prepares can go on without it.
+		return nil //nolint:nilerr // fn is a precaution, and its caller can go on without it.
 	}
 	return errors.Join(fn(), setMountFlag(f, "async"))
 }
@@ -33,7 +33,7 @@ func SynchronouslyOnFAT(dir string, fn func() error) error {
 func setMountFlag(root *os.File, flag string) error {
 	config, err := unix.Fspick(int(root.Fd()), "", unix.FSPICK_EMPTY_PATH|unix.FSPICK_CLOEXEC)
 	if err == nil {
-		defer func() { _ = unix.Close(config) }() // Nothing waits in it.
+		defer func() { _ = unix.Close(config) }() // It holds no data that closing could lose.
 		if err = unix.FsconfigSetFlag(config, flag); err == nil {
 			err = unix.FsconfigReconfigure(config)
 		}

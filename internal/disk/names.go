@@ -146,7 +146,7 @@ func syncFS(dir *os.File) error {
 	if err := unix.Syncfs(int(dir.Fd())); err != nil || !isFAT(dir) {
 		return pathError("syncfs", dir.Name(), err)
 	}
-	// On FAT that leaves the writes in the disk's own cache, which only fsync empties.
+	// On FAT, syncfs leaves the writes in the disk's own cache. fsync flushes that cache.
 	return dir.Sync()
 }
 

@@ -22,7 +22,7 @@ type CreateDeltaOptions struct {
 }
 
 // CreateDelta writes the delta between two images to dest: a path, or an oci:,
-// oci-archive: or docker:// reference. It finds the images, and the library does the rest.
+// oci-archive: or docker:// reference. It opens the images, and the public package makes the delta.
 func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref, opts CreateDeltaOptions) (delta.Summary, error) {
 	output := ""
 	if dest.Transport != image.Registry {
@@ -64,6 +64,8 @@ func (e *Engine) CreateDelta(ctx context.Context, oldRef, newRef, dest image.Ref
 	return putDelta(ctx, r, made, dest)
 }
 
+// putDelta writes a delta to a file or pushes it to a registry. The summary and the push
+// need the internal form of the delta, so its metadata is read back from the artifact.
 func putDelta(ctx context.Context, r *resolve.Resolver, made *library.Delta, dest image.Ref) (delta.Summary, error) {
 	d, err := bridge.DeltaIn(ctx, made.Artifact(ctx))
 	if err != nil {

@@ -29,10 +29,13 @@ func warnIfFATUnchecked(ctx context.Context, mounts []string, files *tree.Tree) 
 	}
 }
 
-// replaceOnBoot has write make next, and move put that at path, atomically and durably.
-// The whole partition is synced each time. On FAT, syncing one file writes its name
-// before the table of its clusters, and a power cut between the two is damage. Syncing
-// only the directory would leave the new name empty.
+// replaceOnBoot replaces a file or directory of the boot partition, atomically and
+// durably. It calls write to make the new content under the temporary name next, and
+// then move to put that at path.
+//
+// The whole partition is synced before and after the move. On FAT, syncing one file
+// writes its name before the table of its clusters, and a power cut between the two is
+// damage. Syncing only the directory would leave the new name empty.
 func (h *Host) replaceOnBoot(path, next string, move func(next, path string) error, write func(next string) error) error {
 	barrier, err := disk.NewBarrier(h.Boot)
 	if err != nil {
@@ -57,14 +60,17 @@ func (h *Host) replaceOnBoot(path, next string, move func(next, path string) err
 	return barrier.Sync()
 }
 
-// roomHolder is the longest name that FAT allows. It takes the room of two kernels' names.
+// roomHolder is the longest name that FAT allows. In a directory, it takes more room than
+// the temporary and the final name of a kernel's directory do together.
 var roomHolder = "sheaf-" + strings.Repeat("x", 249)
 
-// makeRoomBeside sees to it that on FAT no directory that the firmware reads has to
-// grow for next. Growing changes two places in the table of clusters, and if a power cut
-// leaves only the link to the new cluster, the firmware finds no file in that directory.
-// Linux writes the two in order only while the filesystem is synchronous. So a long name
-// is made in that mode and removed again, and its room stays.
+// makeRoomBeside makes sure that creating the path next will not make a directory grow
+// which the firmware reads: the partition's root for a kernel, and loader/ for the rest.
+//
+// On FAT, growing changes two places in the table of clusters. If a power cut leaves only
+// the link to the new cluster, the firmware finds no file in that directory. Linux writes
+// the two in a safe order only while the filesystem is mounted sync. So a file with a long
+// name is made in that mode and removed again. The directory keeps the room that it gained.
 func (h *Host) makeRoomBeside(next string) error {
 	dir := h.Boot
 	if filepath.Dir(next) != filepath.Clean(h.Boot) {
@@ -76,7 +82,7 @@ func (h *Host) makeRoomBeside(next string) error {
 	return disk.SynchronouslyOnFAT(h.Boot, func() error {
 		holder := filepath.Join(dir, roomHolder)
 		if err := disk.WriteNew(holder, nil, 0o600); err != nil && !errors.Is(err, fs.ErrExist) {
-			return nil //nolint:nilerr // A shorter name may still fit, and if not, that says so.
+			return nil //nolint:nilerr // The real name is shorter and may fit. If not, making it reports the error.
 		}
 		return disk.Remove(holder)
 	})

@@ -8,7 +8,8 @@ import (
 	"github.com/sheaf/sheaf/internal/testkit/registrytest"
 )
 
-// observingFleet is as observing, for what TestRecordFleet makes.
+// observingFleet is run on the files that TestRecordFleet makes. Each line is a command,
+// and after a bar the fields that vary.
 var observingFleet = []string{
 	"verify os:1 --verify-key key.pem --json", "verify oci:published:2 --verify-key key.pem --json",
 	"copy oci:published:2 REGISTRY/os:2 --tls-verify=false --json",
@@ -26,7 +27,8 @@ func TestRecordFleet(t *testing.T) {
 	w, key := startRecording(t, "fleet"), registrytest.NewSigner(t)
 	tk.Run(t, "cp", key.PublicKey, w.dir+"/key.pem")
 	for n := 1; n <= 3; n++ {
-		// With systemd, a new deployment is on trial. An image without sheaf and its unit would get a copy of this test.
+		// systemd puts each new deployment on trial. The image has a sheaf and its unit, or
+		// else the deployment would get a copy of the running program, which is this large test.
 		built := sampleImage(t, n, tk.File("usr/lib/systemd/systemd", "").Perm(0o755), tk.Symlink("sbin/init", "/usr/lib/systemd/systemd"),
 			tk.File("usr/lib/systemd/system/boot-complete.target", ""), tk.File("usr/lib/systemd/system/sheaf-check-boot.service", ""),
 			tk.File("usr/bin/sheaf", tk.Noise(2, 30_000)).Perm(0o755))

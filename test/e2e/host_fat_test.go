@@ -57,7 +57,7 @@ func TestEveryWriteToFATLeavesItBootable(t *testing.T) {
 			t.Fatalf("after write %d, the firmware would find no files:\n%s", i, said)
 		}
 		if now := bootMenu(t, replay); now != menu {
-			// The times of directories may be written along with the menu.
+			// A few sectors are allowed: the sync that writes the menu also writes the times of directories.
 			if menu, menuCached, changes = now, true, changes+1; cached > 4*sector {
 				t.Errorf("write %d changes the menu while %d bytes may be in the disk's cache", i, cached)
 			}

@@ -94,7 +94,8 @@ func (m metadataFiles) Open(name string) (codec.File, error) {
 	return codec.NewFile(bytes.NewReader(whole), int64(len(whole)), io.NopCloser(nil)), nil
 }
 
-// openOld reports a content object that is missing as it does any other object.
+// openOld opens a file of the old image. If that is an ostree content object and is
+// missing, the error is an [ObjectError], as it is for a missing commit or dirtree.
 func (m metadataFiles) openOld(name string) (codec.File, error) {
 	f, err := m.Files.Open(name)
 	if label, kind := objectAt(name); kind == "file" && errors.Is(err, fs.ErrNotExist) {
